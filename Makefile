@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCE := crypto protocol workers tasks pipeline
+
+.PHONY: demo test check
+
+demo: .venv/.product
+	$(BIN)/gkr-hnd demo
+
+test: .venv/.dev
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+check: .venv/.dev .mypy-path
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	MYPYPATH=.mypy-path $(BIN)/mypy -p gkr_hnd
+	$(BIN)/lint-imports
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.product: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+# mypy does not follow setuptools' package-dir, so it gets the installed layout as links.
+.mypy-path:
+	mkdir -p $@/gkr_hnd
+	for folder in $(SOURCE); do ln -s ../../$$folder $@/gkr_hnd/$$folder; done
