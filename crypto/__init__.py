@@ -1,0 +1,1 @@
+"""Field, curve and proof building blocks. Nothing here knows about Transformers."""

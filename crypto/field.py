@@ -1,0 +1,59 @@
+"""The scalar field F_p of BLS12-381. Elements are gmpy2 integers; vectors are NumPy arrays of them."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import numpy as np
+from gmpy2 import mpz
+from numpy.typing import NDArray
+
+from .errors import malformed
+
+Scalar = Annotated[int, "an element of F_p"]
+Vector = NDArray[np.object_]
+
+P: int = mpz(0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001)
+ZERO: Scalar = mpz(0)
+ONE: Scalar = mpz(1)
+SCALAR_BYTES = 32
+
+
+def vector(values: Iterable[int]) -> Vector:
+    return np.fromiter(values, dtype=object)
+
+
+def from_integers(values: NDArray[Any]) -> Vector:
+    """z ↦ z mod p, keeping the shape."""
+    return vector(z % P for z in values.astype(np.int64).ravel().tolist()).reshape(values.shape)
+
+
+def inverse(x: Scalar) -> Scalar:
+    return pow(x, -1, P)
+
+
+def powers(x: Scalar, count: int) -> Vector:
+    """1, x, x², …"""
+    result = np.full(count, ONE, dtype=object)
+    for i in range(1, count):
+        result[i] = result[i - 1] * x % P
+    return result
+
+
+def dot(left: Iterable[Scalar], right: Iterable[Scalar]) -> Scalar:
+    return sum((a * b for a, b in zip(left, right, strict=True)), ZERO) % P
+
+
+def to_bytes(scalars: Iterable[Scalar]) -> bytes:
+    return b"".join([x.to_bytes(SCALAR_BYTES, "little") for x in scalars])
+
+
+def from_bytes(data: bytes) -> Vector:
+    """The inverse of `to_bytes`. Refuses x + p, so that each element has one encoding."""
+    if len(data) % SCALAR_BYTES:
+        raise malformed("a field element is not 32 bytes long")
+    scalars = [
+        mpz.from_bytes(data[i : i + SCALAR_BYTES], "little") for i in range(0, len(data), SCALAR_BYTES)
+    ]
+    if max(scalars, default=ZERO) >= P:
+        raise malformed("a field element is not reduced")
+    return vector(scalars)

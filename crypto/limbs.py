@@ -1,0 +1,90 @@
+"""An integer matrix times a vector of field elements, without making big integers of the matrix.
+
+The vector is cut into 16-bit limbs, so the product is one float64 matrix product whose entries are the
+digits, in base 2^16, of the results. Only the results become gmpy2 numbers.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from gmpy2 import mpz
+from numpy.typing import NDArray
+
+from . import field
+from .field import P, Scalar, Vector
+from .matrix import Floats, Integers, split
+
+LIMBS = 16
+DIGITS = 24  # room for 255 + 63 bits a product, and for the carries of a long sum
+_RUN = 4096  # terms summed in one float64 product: leaves 53 − 16 − 12 = 25 bits for a matrix limb
+_CACHED = 1 << 16  # entries that are converted at a time, so that they are multiplied while in cache
+
+
+def to_limbs(scalars: Iterable[Scalar]) -> Floats:
+    return np.frombuffer(field.to_bytes(scalars), "<u2").reshape(-1, LIMBS).astype(np.float64)
+
+
+def fold(values: NDArray[Any], bits: int, limbs: Floats) -> Integers:
+    """The digits of values @ v, shaped (DIGITS, *values.shape[:-1]), given |values| < 2^bits.
+
+    Digits are not carried, and stay below 2^55 for each run of 4,096 terms. Sums of them are digits too.
+    """
+    digits = np.zeros((DIGITS, *values.shape[:-1]), np.int64)
+    for start in range(0, values.shape[-1], _RUN):
+        run = values[..., start : start + _RUN]
+        terms = run.shape[-1]
+        width = 37 - (terms - 1).bit_length()
+        for index in _batches(run, converted=run.dtype != np.float64 or bits > width):
+            for shift, limb in split(run[index], bits, width):
+                product = (limb @ limbs[start : start + terms]).astype(np.int64)
+                _add(digits[:, *index], np.moveaxis(product, -1, 0), shift)
+    return digits
+
+
+def fold_digits(digits: Integers, limbs: Floats) -> Integers:
+    """The digits of Σ_i v_i·number_i over the last axis."""
+    carried = _carry(digits).astype(np.float64)
+    # Both factors have 16 bits, so up to 2^21 terms are exact.
+    product = np.moveaxis((carried @ limbs).astype(np.int64), -1, 0)
+    result = np.zeros((DIGITS + LIMBS + 2, *digits.shape[1:-1]), np.int64)
+    for k in range(LIMBS):
+        result[k : k + DIGITS] += product[k]
+    return result
+
+
+def to_scalars(digits: Integers) -> Vector:
+    data = np.moveaxis(_carry(digits).astype("<u2"), 0, -1).tobytes()
+    size, number = 2 * len(digits), mpz.from_bytes
+    scalars = [number(data[i : i + size], "little", signed=True) % P for i in range(0, len(data), size)]
+    return field.vector(scalars).reshape(digits.shape[1:])
+
+
+def _batches(values: NDArray[Any], converted: bool) -> list[tuple[Any, ...]]:
+    """Indices that cut the leading axes into parts of about `_CACHED` entries."""
+    if not converted or values.size <= _CACHED:
+        return [(...,)]
+    step = max(16, _CACHED // values.shape[-1])
+    if values.ndim == 3 and values.shape[1] < step:
+        stack = step // values.shape[1]
+        return [(slice(i, i + stack),) for i in range(0, len(values), stack)]
+    rows = [slice(i, i + step) for i in range(0, values.shape[-2], step)]
+    return [(*outer, part) for outer in np.ndindex(values.shape[:-2]) for part in rows]
+
+
+def _add(digits: Integers, product: Integers, shift: int) -> None:
+    """digits += product·2^shift"""
+    at, bit = divmod(shift, 16)
+    if bit:
+        digits[at : at + LIMBS] += (product << bit) & 0xFFFF
+        at, product = at + 1, product >> (16 - bit)
+    digits[at : at + LIMBS] += product
+
+
+def _carry(digits: Integers) -> Integers:
+    """The same numbers with every digit in [0, 2^16), but for the last, which keeps the sign."""
+    digits = digits.copy()
+    for k in range(len(digits) - 1):
+        digits[k + 1] += digits[k] >> 16
+    digits[:-1] &= 0xFFFF
+    return digits

@@ -1,0 +1,95 @@
+"""Sum-check of a weighted sum of products of multilinear tables, lowest variable first.
+
+A round's message is g(0), g(2), …, g(degree). The verifier sets g(1) = claim − g(0), so the round
+equation g(0) + g(1) = claim holds by construction, and a false sum shows in the final claim.
+"""
+
+from collections.abc import Sequence
+from functools import cache, reduce
+from math import prod
+from operator import mul
+from typing import NamedTuple
+
+from .errors import malformed
+from .field import ONE, ZERO, P, Scalar, Vector, inverse
+from .multilinear import halves
+from .transcript import Point, Transcript
+
+
+class Term(NamedTuple):
+    """Σ_i weights[i] · Σ_x Π_k factors[k][i, x]. A factor with one row stands for every i."""
+
+    weights: Vector
+    factors: Sequence[Vector]
+
+
+class EvaluationClaim(NamedTuple):
+    """What is left to prove: that the summand takes `value` at `point`."""
+
+    point: Point
+    value: Scalar
+
+
+class Proved(NamedTuple):
+    messages: tuple[Scalar, ...]
+    point: Point
+    evaluations: list[list[Vector]]  # per term and factor, each row's value at the point
+
+
+def prove_sumcheck(transcript: Transcript, terms: Sequence[Term], rounds: int, degree: int) -> Proved:
+    messages: list[Scalar] = []
+    point: list[Scalar] = []
+    tables = [list(term.factors) for term in terms]
+    for _ in range(rounds):
+        # Within a round each factor is a line: low + x·slope.
+        lines = [[(low, high - low) for low, high in map(halves, factors)] for factors in tables]
+        parts = [_round(term.weights, line, degree) for term, line in zip(terms, lines, strict=True)]
+        message = [sum(values, ZERO) % P for values in zip(*parts, strict=True)]
+        r = _respond(transcript, message)
+        tables = [[(low + slope * r) % P for low, slope in line] for line in lines]
+        messages += message
+        point.append(r)
+    return Proved(tuple(messages), tuple(point), [[table[:, 0] for table in factors] for factors in tables])
+
+
+def verify_sumcheck(
+    transcript: Transcript, claim: Scalar, messages: Sequence[Scalar], rounds: int, degree: int
+) -> EvaluationClaim:
+    """`rounds` and `degree` come from the statement, never from the proof."""
+    if len(messages) != rounds * degree:
+        raise malformed(f"a sum-check has {len(messages)} values, not {rounds * degree}")
+    point = []
+    for j in range(rounds):
+        message = messages[j * degree : (j + 1) * degree]
+        r = _respond(transcript, message)
+        # g_j(1) = g_{j-1}(r_{j-1}) − g_j(0)
+        claim = _interpolate([message[0], claim - message[0], *message[1:]], r)
+        point.append(r)
+    return EvaluationClaim(tuple(point), claim)
+
+
+def _respond(transcript: Transcript, message: Sequence[Scalar]) -> Scalar:
+    transcript.absorb_scalars("round", message)
+    return transcript.challenge("r")
+
+
+def _round(weights: Vector, lines: list[tuple[Vector, Vector]], degree: int) -> list[Scalar]:
+    values, message = [low for low, _ in lines], []
+    for x in range(degree + 1):
+        if x:
+            values = [value + slope for value, (_, slope) in zip(values, lines, strict=True)]
+        if x != 1:
+            message.append(weights @ reduce(mul, values).sum(axis=-1))
+    return message
+
+
+def _interpolate(values: Sequence[Scalar], r: Scalar) -> Scalar:
+    """g(r) from g(0), g(1), …"""
+    nodes = range(len(values))
+    lagrange = (prod(r - j for j in nodes if j != i) * _denominator(i, len(values)) for i in nodes)
+    return sum(map(mul, values, lagrange), ZERO) % P
+
+
+@cache
+def _denominator(i: int, count: int) -> Scalar:
+    return inverse(prod((i - j for j in range(count) if j != i), start=ONE))
