@@ -1,0 +1,1 @@
+"""The GKR-HND protocol as pure functions: no files, no clocks, no network."""

@@ -1,0 +1,107 @@
+"""What an architecture provides. Its fields are its configuration, and the model id binds them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
+
+from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.crypto.matrix import Integers
+
+from ..encoding import Between, Record
+from ..limits import MAX_BLOCKS, MAX_HEADS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
+from ..ops import Ops
+
+Width = Annotated[int, Between(1, MAX_WIDTH)]
+Heads = Annotated[int, Between(1, MAX_HEADS)]
+Epsilon = Annotated[float, Between(0, 1)]
+
+
+class Tensor(NamedTuple):
+    """A registered tensor: a matrix (in, out), as the paper's W, or a vector that also stands in clear."""
+
+    key: str  # in the checkpoint
+    shape: tuple[int, ...]
+    transposed: bool = False  # the checkpoint stores it as (out, in)
+
+
+@dataclass(frozen=True)
+class Architecture(Record, ABC):
+    """`tag` is the checkpoint's `model_type`."""
+
+    prefixes: ClassVar[tuple[str, ...]] = ()  # that a checkpoint's keys may or may not have
+
+    width: Width
+    blocks: Annotated[int, Between(1, MAX_BLOCKS)]
+    vocabulary: Annotated[int, Between(0, MAX_VOCABULARY)]  # 0 for a backbone
+    context: Annotated[int, Between(0, MAX_TOKENS)]  # 0 for a backbone
+
+    @classmethod
+    @abstractmethod
+    def from_config(cls, config: "Config") -> Self:
+        """Honour every option that changes the mathematics, or refuse it by name."""
+
+    @abstractmethod
+    def block_tensors(self, index: int) -> dict[str, Tensor]: ...
+
+    @abstractmethod
+    def block(self, ops: Ops, x: Integers, index: int) -> Integers:
+        """X_l ↦ X_{l+1}, both (T, d)."""
+
+    @abstractmethod
+    def embed_tensors(self) -> dict[str, Tensor]:
+        """`tokens`, and `positions` if positions are learned."""
+
+    @abstractmethod
+    def head_tensors(self) -> dict[str, Tensor]: ...
+
+    def corrections(self) -> dict[str, tuple[int, ...]]:
+        """The correction tables that a client may supply, with their shape for one token."""
+        return {}
+
+    def ignores(self, key: str) -> bool:
+        """Whether a checkpoint may hold this tensor although the model does not read it."""
+        return False
+
+
+class Config:
+    """A checkpoint's config.json, read with errors that name the option."""
+
+    def __init__(self, values: Mapping[str, Any]):
+        self.values = values
+
+    def integer(self, name: str, limit: int, default: int | None = None, low: int = 1) -> int:
+        value = self._get(name, default)
+        if type(value) is not int or not low <= value <= limit:
+            raise BadInput(
+                f"config.json: `{name}` must be an integer from {low} to {limit:,}, not {value!r:.40}"
+            )
+        return value
+
+    def epsilon(self, name: str, default: float | None = None) -> float:
+        value = self._get(name, default)
+        if type(value) not in (int, float) or not 0 <= value <= 1:
+            raise BadInput(f"config.json: `{name}` must be a number from 0 to 1, not {value!r:.40}")
+        return math.fabs(value)
+
+    def choice(self, name: str, default: Any, *others: Any) -> Any:
+        value = self._get(name, default)
+        if not any(type(value) is type(allowed) and value == allowed for allowed in (default, *others)):
+            supported = " or ".join(map(repr, (default, *others)))
+            raise BadInput(f"config.json: `{name}` = {value!r:.60} is not supported; it must be {supported}")
+        return value
+
+    def heads(self, name: str, width: int, default: int | None = None) -> int:
+        heads = self.integer(name, MAX_HEADS, default)
+        if width % heads:
+            raise BadInput(f"config.json: `{name}` = {heads} does not divide the hidden size, {width}")
+        return heads
+
+    def has(self, name: str) -> bool:
+        return self.values.get(name) is not None
+
+    def _get(self, name: str, default: Any) -> Any:
+        if not self.has(name) and default is None:
+            raise BadInput(f"config.json lacks `{name}`")
+        return self.values[name] if self.has(name) else default

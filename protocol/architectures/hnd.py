@@ -1,0 +1,83 @@
+"""The HND Transformer: RMSNorm, L1-normalised linear attention and a quadratic MLP."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from gkr_hnd.crypto.matrix import Integers
+
+from ..fixedpoint import inverse_l1, inverse_rms
+from ..limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
+from ..ops import Ops
+from .base import Architecture, Config, Epsilon, Heads, Tensor, Width
+
+
+@dataclass(frozen=True)
+class Hnd(Architecture):
+    tag = "hnd"
+
+    heads: Heads
+    hidden: Width  # d_ff
+    rms_epsilon: Epsilon
+    attention_epsilon: Epsilon
+
+    def block(self, ops: Ops, x: Integers, index: int) -> Integers:
+        """The paper's fixed-point schedule, in its order. `ops.times` is RS(a ⊙ b)."""
+        h1 = self._norm(ops, x, "c1", "gamma1")  # (T, d)
+        q, k, v = (ops.rescale(ops.linear(h1, w)).reshape(len(x), self.heads, -1) for w in ("wq", "wk", "wv"))
+        q, k = self._l1_norm(ops, q, "cq"), self._l1_norm(ops, k, "ck")  # (T, H, d_h)
+        z = ops.rescale(ops.attention(q, k, v, lambda scores, mask: ops.rescale(scores) * mask))
+        u = ops.add(x, ops.rescale(ops.linear(z.reshape(x.shape), "wo")))
+        g = ops.rescale(ops.linear(self._norm(ops, u, "c2", "gamma2"), "w1"))  # (T, d_ff)
+        p = ops.add(ops.times(ops.times(ops.vector("a"), g), g), ops.times(ops.vector("b"), g))
+        return ops.add(u, ops.rescale(ops.linear(p, "w2")))
+
+    def _norm(self, ops: Ops, x: Integers, correction: str, gamma: str) -> Integers:
+        f = ops.fraction_bits
+        c = ops.correction(correction, lambda: inverse_rms(x, self.rms_epsilon, f, 2 * f))
+        return ops.times(ops.times(x, c), ops.vector(gamma))
+
+    def _l1_norm(self, ops: Ops, x: Integers, correction: str) -> Integers:
+        c = ops.correction(correction, lambda: inverse_l1(x, self.attention_epsilon, ops.fraction_bits))
+        return ops.times(x, c)
+
+    def corrections(self) -> dict[str, tuple[int, ...]]:
+        return {"c1": (), "c2": (), "cq": (self.heads,), "ck": (self.heads,)}
+
+    def block_tensors(self, index: int) -> dict[str, Tensor]:
+        d, at = self.width, f"blocks.{index}"
+        return {
+            **{f"w{x}": Tensor(f"{at}.attn.{x}.weight", (d, d), transposed=True) for x in "qkvo"},
+            "w1": Tensor(f"{at}.mlp.up.weight", (d, self.hidden), transposed=True),
+            "w2": Tensor(f"{at}.mlp.down.weight", (self.hidden, d), transposed=True),
+            "gamma1": Tensor(f"{at}.norm1.weight", (d,)),
+            "gamma2": Tensor(f"{at}.norm2.weight", (d,)),
+            "a": Tensor(f"{at}.mlp.a", ()),
+            "b": Tensor(f"{at}.mlp.b", ()),
+        }
+
+    def embed_tensors(self) -> dict[str, Tensor]:
+        return {
+            "tokens": Tensor("tok_emb.weight", (self.vocabulary, self.width)),
+            "positions": Tensor("pos_emb.weight", (self.context, self.width)),
+        }
+
+    def head_tensors(self) -> dict[str, Tensor]:
+        return {
+            "gamma": Tensor("norm.weight", (self.width,)),
+            "head": Tensor("lm_head.weight", (self.width, self.vocabulary), transposed=True),
+        }
+
+    @classmethod
+    def from_config(cls, config: Config) -> Self:
+        width = config.integer("hidden_size", MAX_WIDTH)
+        language = config.has("vocab_size") or config.has("max_position_embeddings")
+        return cls(
+            width=width,
+            blocks=config.integer("num_hidden_layers", MAX_BLOCKS),
+            vocabulary=config.integer("vocab_size", MAX_VOCABULARY) if language else 0,
+            context=config.integer("max_position_embeddings", MAX_TOKENS) if language else 0,
+            heads=config.heads("num_attention_heads", width),
+            hidden=config.integer("intermediate_size", MAX_WIDTH),
+            rms_epsilon=config.epsilon("rms_norm_eps"),
+            attention_epsilon=config.epsilon("attn_norm_eps"),
+        )

@@ -1,0 +1,60 @@
+"""The verifier's whole work again, from a receipt and the public registration alone.
+
+An auditor has no witness, so it rests on the evaluators' word. Keys inside a receipt prove nothing: whom
+to believe is an argument.
+"""
+
+from collections.abc import Callable, Set
+from typing import NamedTuple
+
+from gkr_hnd.crypto.errors import Reason, Rejected
+from gkr_hnd.crypto.header import with_header, without_header
+
+from .chain import Chain, open_receipt
+from .job import Job
+from .limits import MAX_RECEIPT_BYTES, require
+from .messages import Receipt, Request
+from .registration import Model
+from .signed import Signed
+from .verdict import check_response, verify_proof
+
+
+class Trust(NamedTuple):
+    registrars: Set[bytes]
+    clients: Set[bytes]
+    evaluators: Set[bytes]
+
+
+class Audited(NamedTuple):
+    job: Job
+    chain: Chain
+
+
+def write_receipt(signed: Signed) -> bytes:
+    return with_header("receipt", signed.encode())
+
+
+def read_receipt(data: bytes) -> Signed:
+    require("the size in bytes of the receipt", len(data), MAX_RECEIPT_BYTES)
+    return Signed.decode(without_header("receipt", data))
+
+
+def audit(signed: Signed, find_model: Callable[[bytes], Model], trust: Trust) -> Audited:
+    # The keys that these two name for themselves are tested against `trust` below.
+    request = signed.open(Receipt, [signed.key]).request
+    model = find_model(request.open(Request, [request.key]).model)
+    job = Job(request, model, [request.key])
+    if model.registrar not in trust.registrars:
+        raise Rejected(Reason.UNTRUSTED, "you do not trust the registrar who signed the model")
+    chain = open_receipt(job, signed)
+    for step in chain.steps:
+        stage = step.statement.stage
+        if step.response.key not in trust.evaluators and job.request.client not in trust.clients:
+            raise Rejected(
+                Reason.UNTRUSTED, "you trust neither its evaluator nor the client who chose it", stage
+            )
+        try:
+            check_response(job, verify_proof(job, stage, step.proof), step.response)
+        except Rejected as error:
+            raise Rejected(error.reason, error.detail, stage, "audit") from None
+    return Audited(job, chain)

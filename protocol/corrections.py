@@ -1,0 +1,49 @@
+"""Supplied corrections: one table a block, with a row for each token and the named tables side by side."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.matrix import Integers
+
+from . import tensors
+from .architectures import Architecture
+from .fixedpoint import quantise
+from .registration import Model
+
+
+def encode(model: Model, rows: int, tables: Mapping[str, NDArray[Any]]) -> list[Blob]:
+    """From real numbers shaped (L, T, …)."""
+    expected, blocks = model.architecture.corrections(), len(model.blocks)
+    if not expected:
+        raise BadInput(f"a {model.architecture.tag} model takes no corrections; leave them out")
+    if set(tables) != set(expected):
+        raise BadInput(f"the corrections must be exactly {list(expected)}, not {sorted(tables)!r:.200}")
+    parts = []
+    for name, shape in expected.items():
+        if tables[name].shape != (blocks, rows, *shape):
+            raise BadInput(
+                f"correction `{name}` has shape {tables[name].shape}; "
+                f"{blocks} blocks and {rows} tokens need {(blocks, rows, *shape)}"
+            )
+        table = quantise(tables[name], model.registration.fraction_bits, f"correction `{name}`")
+        parts.append(table.astype(np.int64).reshape(blocks, rows, -1))
+    return [tensors.encode([table]) for table in np.concatenate(parts, axis=-1)]
+
+
+def width(architecture: Architecture) -> int:
+    return sum(map(math.prod, architecture.corrections().values()))
+
+
+def by_name(architecture: Architecture, table: Integers) -> dict[str, Integers]:
+    """Each shaped (T, …, 1), to multiply the last axis of what it corrects."""
+    named, at = {}, 0
+    for name, shape in architecture.corrections().items():
+        named[name] = table[:, at : at + math.prod(shape)].reshape(-1, *shape, 1)
+        at += math.prod(shape)
+    return named

@@ -1,0 +1,86 @@
+"""Integer arithmetic at scale s = 2^f. Every result is exact and within ±(2^62 − 1), or `Overflow`.
+
+NumPy's int64 wraps silently, and a wrap in the evaluator's scan would be a forgery, so every product is
+bounded before it is taken.
+"""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from gmpy2 import isqrt
+from numpy.typing import NDArray
+
+from gkr_hnd.crypto.errors import BadInput, Overflow
+from gkr_hnd.crypto.matrix import BOUND, Floats, Integers, narrow, peak, split
+
+
+def near(x: Fraction) -> int:
+    """To nearest, halves away from zero, for x ≥ 0."""
+    return (2 * x.numerator + x.denominator) // (2 * x.denominator)
+
+
+def quantise(values: NDArray[Any], fraction_bits: int, what: str) -> Floats:
+    """q_s(x) = round_away(s·x). Scaling by 2^f is exact, so float64 holds every result."""
+    values = np.asarray(values, np.float64)
+    if not np.isfinite(values).all():
+        where = [int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(values)))[0]]
+        raise BadInput(f"{what} holds NaN or infinity at {where}; every value must be finite")
+    largest = max(values.max(), -values.min())
+    if largest >= 2.0 ** (62 - fraction_bits):
+        raise Overflow(
+            f"{what} holds {largest:.3g}, which overflows 62 bits at {fraction_bits} fraction bits; "
+            "scale it down, or register the model with fewer --fraction-bits"
+        )
+    fraction, whole = np.modf(values * 2.0**fraction_bits)
+    return np.asarray(whole + np.trunc(2 * fraction) + 0.0)  # + 0.0 turns −0 into 0
+
+
+def rescale(accumulator: Integers, bits: int) -> Integers:
+    """RS(A): the Q of A = 2^bits·Q + R, halves away from zero."""
+    result = accumulator >> 63  # −1 where negative, which sends an exact half down
+    result += accumulator
+    result += 1 << bits - 1
+    result >>= bits
+    return result
+
+
+def multiply(a: Integers, b: Integers) -> Integers:
+    """a ⊙ b"""
+    if peak(a) * peak(b) <= BOUND:
+        return a * b
+    # The peaks need not meet. Below 2^62.5 by the float estimate, the true product cannot wrap.
+    estimate = peak(a.astype(np.float64) * b)
+    if estimate > 3 << 61:
+        raise Overflow(f"a value needs {estimate.bit_length()} bits, and 62 is the limit")
+    return narrow(a * b)
+
+
+def add(a: Integers, b: Integers) -> Integers:
+    return narrow(a + b)  # two values within the bound cannot wrap
+
+
+def inverse_rms(x: Integers, epsilon: float, fraction_bits: int, bits: int) -> Integers:
+    """2^bits / √(mean x² + ε·s²) for each row, to nearest, as a column."""
+    d = x.shape[-1]
+    floor = max(1, near(Fraction(epsilon) * d * 4**fraction_bits))
+    roots = [(int(isqrt((4 * d << 2 * bits) // (total + floor))) + 1) // 2 for total in _sums_of_squares(x)]
+    return narrow(np.array(roots, dtype=object))[:, None]
+
+
+def inverse_l1(x: Integers, epsilon: float, fraction_bits: int) -> Integers:
+    """s² / (Σ|x| + ε·s) along the last axis, to nearest."""
+    floor = max(1, near(Fraction(epsilon) * 2**fraction_bits))
+    kind = np.int64 if peak(x) * x.shape[-1] + floor <= BOUND else object
+    total = np.abs(x).sum(axis=-1, keepdims=True, dtype=kind) + floor
+    return np.asarray((2 * 4**fraction_bits + total) // (2 * total), np.int64)
+
+
+def _sums_of_squares(x: Integers) -> list[int]:
+    """Without bound: limbs are narrow enough for float64 to sum their products exactly."""
+    limbs = list(split(x, peak(x).bit_length(), (53 - x.shape[-1].bit_length()) // 2))
+    totals = np.zeros(len(x), dtype=object)
+    for k, (i, a) in enumerate(limbs):
+        for j, b in limbs[k:]:
+            totals += np.vecdot(a, b).astype(np.int64).astype(object) << i + j + (i != j)
+    return list(totals)

@@ -1,0 +1,46 @@
+"""A signed request, checked against its model."""
+
+from collections.abc import Container
+
+from gkr_hnd.crypto.errors import Foreign, Reason, Rejected
+
+from .messages import Assignment, Request
+from .registration import Model
+from .signed import Signed
+
+
+class Job:
+    """`root` is the request root, and the job's id."""
+
+    def __init__(self, signed: Signed, model: Model, clients: Container[bytes]):
+        self.signed, self.model = signed, model
+        self.request = request = signed.open(Request, clients)
+        self.root = request.digest()
+        self.stages = model.blocks
+        self._assignments = {assignment.stage: assignment for assignment in request.assignments}
+        _expect(request.client == signed.key, "names another client than its signer")
+        _expect(request.model == model.id, "is for another model")
+        _expect(any(request.nonce), "has a zero nonce")
+        _expect(
+            [a.stage for a in request.assignments] == self.stages, "does not assign each stage once, in order"
+        )
+        _expect(
+            all(len({a.prover, *a.evaluators}) == 1 + len(a.evaluators) for a in request.assignments),
+            "names one key twice for a stage",
+        )
+        _expect(len(request.corrections) in (0, len(model.blocks)), "has corrections for only some blocks")
+        _expect(not request.corrections or bool(model.architecture.corrections()), "has needless corrections")
+
+    def assignment(self, stage: str) -> Assignment:
+        if stage not in self._assignments:
+            raise Foreign(Reason.BINDING, "the job has no such stage")
+        return self._assignments[stage]
+
+    def corrections(self, stage: str) -> bytes | None:
+        """The digest of the stage's supplied corrections."""
+        return dict(zip(self.model.blocks, self.request.corrections, strict=False)).get(stage)
+
+
+def _expect(condition: bool, complaint: str) -> None:
+    if not condition:
+        raise Rejected(Reason.BINDING, f"the request {complaint}")

@@ -1,0 +1,173 @@
+"""The operations that an architecture is written over.
+
+Everything is ordinary integer arithmetic except the matrix products. The prover's `Execute` multiplies;
+the evaluator's `Scan` reads each accumulator from the witness. Both note the products that the proof
+must then justify, so rounding, masks and residuals hold because the evaluator did them itself.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gkr_hnd.crypto.matrix import Integers, Matrix, matmul
+from gkr_hnd.crypto.tables import Piece, Table
+
+from . import fixedpoint
+from .tensors import Reader
+
+BAND = 128  # rows of attention scores that are computed together
+
+Mask = NDArray[np.bool_]
+Weigh = Callable[[Integers, Mask], Integers]
+
+
+class Product(NamedTuple):
+    """Y_i = A_i·B_i for each matrix of the stacks. `right` may name a registered matrix."""
+
+    left: Table
+    right: Table | str
+    result: Table
+
+
+class Parts(NamedTuple):
+    """What both sides know of a stage before it runs."""
+
+    fraction_bits: int
+    shapes: Mapping[str, tuple[int, int]]
+    vectors: Mapping[str, Integers]
+
+
+class Ops(ABC):
+    def __init__(self, parts: Parts, corrections: Mapping[str, Integers] | None = None):
+        self.fraction_bits, self._shapes, self._vectors = parts
+        self._corrections = corrections
+        self.products: list[Product] = []
+        self.operation = "the input"  # the one under way, for error messages
+        self._after = "the input"
+
+    @abstractmethod
+    def _accumulate(self, left: Integers, right: Integers | str) -> Integers:
+        """left @ right"""
+
+    def vector(self, name: str) -> Integers:
+        """A small registered tensor, as one row."""
+        return self._vectors[name]
+
+    def correction(self, name: str, derive: Callable[[], Integers]) -> Integers:
+        """The client's table of that name if the request supplies corrections, else the derived one."""
+        return derive() if self._corrections is None else self._corrections[name]
+
+    def rescale(self, accumulator: Integers) -> Integers:
+        return fixedpoint.rescale(accumulator, self.fraction_bits)
+
+    def times(self, a: Integers, b: Integers) -> Integers:
+        """RS(a ⊙ b)"""
+        self.operation = f"a pointwise product after {self._after}"
+        return self.rescale(fixedpoint.multiply(a, b))
+
+    def add(self, a: Integers, b: Integers) -> Integers:
+        self.operation = f"an addition after {self._after}"
+        return fixedpoint.add(a, b)
+
+    def linear(self, x: Integers, name: str) -> Integers:
+        """The accumulator x·W, for the registered matrix `name`."""
+        self.operation = self._after = f"the product with {name}"
+        y = self._accumulate(x, name)
+        self.products.append(Product(Table.dense(x), name, Table.dense(y)))
+        return y
+
+    def attention(self, q: Integers, k: Integers, v: Integers, weigh: Weigh) -> Integers:
+        """The accumulator weigh(q·kᵀ, M)·v of causal attention. All three are (T, H, d_h), as is the result.
+
+        `weigh` works row by row, and must give zero wherever M hides a key.
+
+        Band b of the rows sees only the keys before its end, so the rest of the masked half is never
+        computed or published. The scores are still one product a head: Σ_b (q, zero outside band b)·
+        (k, zero past band b)ᵀ, whose inner index is (b, j).
+        """
+        q, k, v = (x.swapaxes(0, 1) for x in (q, k, v))
+        _, length, size = q.shape
+        queries, keys, scores, weights, mixed = ([] for _ in range(5))  # type: ignore[var-annotated]
+        for band, top in enumerate(range(0, length, BAND)):
+            end = min(top + BAND, length)
+            rows, seen, inner = slice(top, end), slice(end), slice(band * size, (band + 1) * size)
+            score, weight, mix = self._attend(q[:, rows], k[:, seen], v[:, seen], weigh)
+            queries.append(Piece(rows, inner, q[:, rows]))
+            keys.append(Piece(inner, seen, k[:, seen].mT))
+            scores.append(Piece(rows, seen, score))
+            weights.append(Piece(rows, seen, weight))
+            mixed.append(Piece(rows, slice(size), mix))
+        depth, values = len(queries) * size, [Piece(slice(length), slice(size), v)]
+        self.products += [
+            Product(Table(length, depth, queries), Table(depth, length, keys), Table(length, length, scores)),
+            Product(Table(length, length, weights), Table(length, size, values), Table(length, size, mixed)),
+        ]
+        return np.concatenate([piece.values.swapaxes(0, 1) for piece in mixed])
+
+    def _attend(
+        self, q: Integers, k: Integers, v: Integers, weigh: Weigh
+    ) -> tuple[Integers, Integers, Integers]:
+        """Scores, weights and mixed values of the last rows of a sequence, heads first."""
+        self.operation = self._after = "the attention scores"
+        scores = self._accumulate(q, k.mT)
+        rows, seen = scores.shape[1:]
+        weights = weigh(scores, np.tri(rows, seen, seen - rows, dtype=bool))
+        self.operation = self._after = "the product of attention weights and values"
+        return scores, weights, self._accumulate(weights, v)
+
+    def _result_shape(self, left: Integers, right: Integers | str) -> tuple[int, ...]:
+        return *left.shape[:-1], (self._shapes[right] if isinstance(right, str) else right.shape)[-1]
+
+
+class Execute(Ops):
+    def __init__(
+        self, parts: Parts, matrices: Mapping[str, Matrix], corrections: Mapping[str, Integers] | None = None
+    ):
+        super().__init__(parts, corrections)
+        self._matrices = matrices
+        self.accumulators: list[Integers] = []
+
+    def _accumulate(self, left: Integers, right: Integers | str) -> Integers:
+        self.accumulators.append(matmul(left, self._matrices[right] if isinstance(right, str) else right))
+        return self.accumulators[-1]
+
+
+class Scan(Ops):
+    def __init__(self, parts: Parts, witness: Reader, corrections: Mapping[str, Integers] | None = None):
+        super().__init__(parts, corrections)
+        self._witness = witness
+
+    def _accumulate(self, left: Integers, right: Integers | str) -> Integers:
+        return self._witness.integers(*self._result_shape(left, right))
+
+
+class Shape(NamedTuple):
+    """`count` products with this inner and result width. `name` is the registered matrix, if there is one."""
+
+    name: str | None
+    count: int  # type: ignore[assignment]
+    inner: int
+    width: int
+
+
+class Outline(Ops):
+    """Runs a stage on one row of zeros, to learn which products it has at `rows` rows."""
+
+    def __init__(self, parts: Parts, rows: int):
+        super().__init__(parts)
+        self._rows = rows
+        self.shapes: list[Shape] = []
+
+    def _accumulate(self, left: Integers, right: Integers | str) -> Integers:
+        if isinstance(right, str):
+            self.shapes.append(Shape(right, 1, *self._shapes[right]))
+        return np.zeros(self._result_shape(left, right), np.int64)
+
+    def attention(self, q: Integers, k: Integers, v: Integers, weigh: Weigh) -> Integers:
+        _, heads, size = q.shape
+        bands = -(-self._rows // BAND)
+        self.shapes += [Shape(None, heads, bands * size, self._rows), Shape(None, heads, self._rows, size)]
+        return np.zeros_like(q)

@@ -1,0 +1,135 @@
+"""The signed registration, whose digest is the model id, and a checked view of it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, NamedTuple
+
+from gkr_hnd.crypto import curve, mlkzg, tiles
+from gkr_hnd.crypto.curve import G1, G2
+from gkr_hnd.crypto.errors import Reason, Rejected
+from gkr_hnd.crypto.hashing import Blob, digest
+from gkr_hnd.crypto.matrix import Matrix
+from gkr_hnd.crypto.tiles import Tiling
+
+from . import tensors
+from .architectures import ARCHITECTURES, Architecture, Tensor
+from .encoding import Between, Digest, Name, Record
+from .limits import FRACTION_BITS, MAX_REGISTRATION_BYTES, MAX_STAGES
+from .ops import Parts
+from .signed import Signed
+
+EMBED, HEAD = "embed", "head"
+NUMERIC_RULES = "half-away/62-bit/zero-padded/1"
+RELATIONS = ("fixed",)
+
+_Bytes = Annotated[bytes, Between(0, MAX_REGISTRATION_BYTES)]
+
+
+@dataclass(frozen=True)
+class Committed:
+    name: Name
+    tiles: _Bytes  # one compressed commitment for each
+    clear: _Bytes  # a vector's table; empty for a matrix
+
+
+@dataclass(frozen=True)
+class StageRegistration:
+    name: Name
+    side: Annotated[int, Between(2, tiles.MAX_SIDE)]
+    tensors: Annotated[tuple[Committed, ...], Between(1, 64)]
+
+
+@dataclass(frozen=True)
+class Registration(Record):
+    tag = "registration"
+
+    family: Name
+    architecture: Annotated[bytes, Between(1, 4096)]  # the family's own record
+    source: Digest  # of the checkpoint's values before quantising: a label that the registrar attests
+    relation: Name
+    fraction_bits: Annotated[int, Between(FRACTION_BITS[0], FRACTION_BITS[-1])]
+    numeric_rules: Name
+    scheme: Name
+    parameters: Digest
+    g2: Annotated[bytes, Between(0, mlkzg.MAX_VARIABLES * curve.G2_COMPRESSED)]
+    stages: Annotated[tuple[StageRegistration, ...], Between(1, MAX_STAGES)]
+
+
+class Weights(NamedTuple):
+    """What only a prover holds of a stage. Vectors are matrices of one row."""
+
+    matrices: Mapping[str, Matrix]
+    parameters: mlkzg.Parameters
+
+
+def stage_tensors(architecture: Architecture) -> dict[str, dict[str, Tensor]]:
+    """Every stage of a model, in chain order."""
+    blocks = {str(index): architecture.block_tensors(index) for index in range(architecture.blocks)}
+    if not architecture.vocabulary:
+        return blocks
+    return {EMBED: architecture.embed_tensors(), **blocks, HEAD: architecture.head_tensors()}
+
+
+def matrix_shape(tensor: Tensor) -> tuple[int, int]:
+    rows, columns = (1, 1, *tensor.shape)[-2:]
+    return rows, columns
+
+
+class Model:
+    """A well-formed registration under a valid signature. Whether to trust `registrar` is the caller's matter."""
+
+    def __init__(self, signed: Signed):
+        self.signed, self.registrar = signed, signed.key
+        self.registration = record = signed.open(Registration, [signed.key])
+        self.id = record.digest()
+        if (
+            record.family not in ARCHITECTURES
+            or record.relation not in RELATIONS
+            or (record.numeric_rules, record.scheme) != (NUMERIC_RULES, tiles.SCHEME)
+        ):
+            raise Rejected(Reason.VERSION, "the model needs a newer gkr-hnd: its family or scheme is unknown")
+        self.architecture = ARCHITECTURES[record.family].decode(record.architecture)
+        expected = stage_tensors(self.architecture)
+        _expect([stage.name for stage in record.stages] == list(expected), "its stages")
+        self.stages = {stage.name: Stage(self, stage, expected[stage.name]) for stage in record.stages}
+        self.blocks = [name for name in self.stages if name not in (EMBED, HEAD)]
+
+    @cached_property
+    def verifying_key(self) -> list[G2]:
+        return mlkzg.verifying_key(self.registration.g2)
+
+
+class Stage:
+    def __init__(self, model: Model, record: StageRegistration, expected: dict[str, Tensor]):
+        self.model, self.name, self.tensors = model, record.name, expected
+        self.id = digest("stage", model.id, record.name.encode())
+        self.tiling = Tiling(record.side)
+        self.shapes = {name: matrix_shape(tensor) for name, tensor in expected.items()}
+        self._committed = {tensor.name: tensor for tensor in record.tensors}
+        self._points: dict[str, G1] = {}
+        _expect(record.side == 1 << self.tiling.low, "a tile side")
+        _expect(2 * self.tiling.low * curve.G2_COMPRESSED <= len(model.registration.g2), "its G2 points")
+        _expect([tensor.name for tensor in record.tensors] == list(expected), "its tensors")
+        for name, committed in self._committed.items():
+            size = math.prod(self.tiling.grid(self.shapes[name])) * curve.G1_COMPRESSED
+            _expect(len(committed.tiles) == size, "its commitments")
+            _expect(bool(committed.clear) == (len(expected[name].shape) < 2), "its vectors")
+
+    @cached_property
+    def parts(self) -> Parts:
+        clear = {name: Blob(tensor.clear) for name, tensor in self._committed.items() if tensor.clear}
+        vectors = {name: tensors.decode(blob, *self.shapes[name]) for name, blob in clear.items()}
+        return Parts(self.model.registration.fraction_bits, self.shapes, vectors)
+
+    def commitments(self, name: str) -> G1:
+        """Validating points is slow, so it is done once, and only for the tensors that are asked for."""
+        if name not in self._points:
+            self._points[name] = curve.decompress(self._committed[name].tiles)
+        return self._points[name]
+
+
+def _expect(condition: bool, what: str) -> None:
+    if not condition:
+        raise Rejected(Reason.REGISTRATION, f"the registration does not fit its architecture in {what}")

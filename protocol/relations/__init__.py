@@ -1,0 +1,13 @@
+"""The relations that a model can be registered for."""
+
+from ..registration import Model
+from .base import Claims, Execution, Relation
+from .fixed import Fixed
+
+_RELATIONS: dict[str, Relation] = {"fixed": Fixed()}
+
+__all__ = ["Claims", "Execution", "Relation", "relation_of"]
+
+
+def relation_of(model: Model) -> Relation:
+    return _RELATIONS[model.registration.relation]

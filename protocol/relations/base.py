@@ -1,0 +1,62 @@
+"""What a relation provides. The roles, and so the pipeline, see nothing else of it."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from gkr_hnd.crypto.field import Scalar
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.matrix import Integers
+from gkr_hnd.crypto.transcript import Point
+
+from ..messages import Evaluation, Query, Statement
+from ..registration import Model, Stage, Weights
+
+
+class Claims(NamedTuple):
+    """What a valid proof leaves open: that the witness evaluates to `values` at `point`."""
+
+    point: Point
+    values: tuple[Scalar, ...]
+
+
+class Execution(ABC):
+    """A stage that has run. The output comes first, since the next stage waits for nothing else."""
+
+    output: Blob
+
+    @abstractmethod
+    def witness(self) -> Blob:
+        """For the evaluator."""
+
+    @abstractmethod
+    def notes(self, statement: Statement) -> bytes:
+        """What `prove` needs of this run. They give away the expected values, so only the prover sees them."""
+
+
+class Relation(ABC):
+    @abstractmethod
+    def encode_input(self, x: Integers) -> Blob: ...
+
+    @abstractmethod
+    def decode_output(self, model: Model, rows: int, boundary: Blob) -> NDArray[Any]: ...
+
+    @abstractmethod
+    def execute(
+        self, stage: Stage, weights: Weights, rows: int, boundary: Blob, supplied: Blob | None
+    ) -> Execution: ...
+
+    @abstractmethod
+    def prove(self, stage: Stage, weights: Weights, statement: Statement, notes: bytes) -> bytes: ...
+
+    @abstractmethod
+    def verify(self, stage: Stage, statement: Statement, supplied: bytes | None, argument: bytes) -> Claims:
+        """`supplied` is the digest of the request's corrections for this stage."""
+
+    @abstractmethod
+    def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation: ...
+
+    @abstractmethod
+    def witness_size(self, stage: Stage, rows: int) -> int:
+        """No witness of this stage has more bytes."""

@@ -1,0 +1,98 @@
+"""The fixed-point relation: the evaluator scans a witness of accumulators, and the proof justifies them.
+
+The paper's scan also checks n·max|A|·max|B| < p/2, so that equality in F_p is equality of integers. Here
+that always holds: values have 62 bits and n has at most 24, against the 254 of p/2.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from gkr_hnd.crypto.errors import Overflow
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.matrix import Floats, Integers
+
+from .. import corrections, tensors
+from ..messages import Evaluation, Query, Statement
+from ..ops import Execute, Ops, Outline, Scan
+from ..registration import Model, Stage, Weights
+from . import products
+from .base import Claims, Execution, Relation
+from .products import Folded, Layout, ProductArgument
+
+
+def run(stage: Stage, ops: Ops, x: Integers) -> Integers:
+    try:
+        return stage.model.architecture.block(ops, x, int(stage.name))
+    except Overflow as error:
+        raise Overflow(f"overflow in block {stage.name}, in {ops.operation}: {error}") from None
+
+
+@lru_cache(maxsize=1024)
+def layout(stage: Stage, rows: int) -> Layout:
+    outline = Outline(stage.parts, rows)
+    run(stage, outline, np.zeros((1, stage.model.architecture.width), np.int64))
+    return Layout(stage, rows, outline.shapes)
+
+
+class FixedExecution(Execution):
+    def __init__(self, stage: Stage, weights: Weights, x: Integers, supplied: Integers | None):
+        self._layout = layout(stage, len(x))
+        self._given = [x] if supplied is None else [x, supplied]
+        self._ops = Execute(stage.parts, weights.matrices, _by_name(stage, supplied))
+        self.output = tensors.encode([run(stage, self._ops, x)])
+
+    def witness(self) -> Blob:
+        return tensors.encode([*self._given, *self._ops.accumulators])
+
+    def notes(self, statement: Statement) -> bytes:
+        # Folding the tables while they are at hand spares `prove` a second scan of the witness.
+        return products.fold_witness(self._layout, statement, self._ops.products).encode()
+
+
+class Fixed(Relation):
+    def encode_input(self, x: Integers) -> Blob:
+        return tensors.encode([x])
+
+    def decode_output(self, model: Model, rows: int, boundary: Blob) -> Floats:
+        return (
+            tensors.decode(boundary, rows, model.architecture.width) / 2.0**model.registration.fraction_bits
+        )
+
+    def execute(
+        self, stage: Stage, weights: Weights, rows: int, boundary: Blob, supplied: Blob | None
+    ) -> Execution:
+        architecture = stage.model.architecture
+        table = tensors.decode(supplied, rows, corrections.width(architecture)) if supplied else None
+        return FixedExecution(stage, weights, tensors.decode(boundary, rows, architecture.width), table)
+
+    def prove(self, stage: Stage, weights: Weights, statement: Statement, notes: bytes) -> bytes:
+        shapes = layout(stage, statement.rows)
+        return products.prove(shapes, weights, statement, Folded.decode(shapes, notes)).encode()
+
+    def verify(self, stage: Stage, statement: Statement, supplied: bytes | None, argument: bytes) -> Claims:
+        return products.verify(layout(stage, statement.rows), statement, ProductArgument.decode(argument))
+
+    def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation:
+        architecture, reader = stage.model.architecture, tensors.Reader(witness)
+        x, x_digest = reader.integers(query.rows, architecture.width), reader.last_digest()
+        supplied, supplied_digest = None, None
+        if query.supplied:
+            supplied = reader.integers(query.rows, corrections.width(architecture))
+            supplied_digest = reader.last_digest()
+        scan = Scan(stage.parts, reader, _by_name(stage, supplied))
+        output = tensors.encode([run(stage, scan, x)])
+        reader.finish()
+        values = products.evaluate(layout(stage, query.rows), query.point, scan.products)
+        return Evaluation(x_digest, output.digest, supplied_digest, values)
+
+    def witness_size(self, stage: Stage, rows: int) -> int:
+        architecture = stage.model.architecture
+        accumulators = sum(shape.count * shape.width for shape in layout(stage, rows).shapes)
+        headers = 4096 + rows
+        return headers + 8 * rows * (architecture.width + corrections.width(architecture) + accumulators)
+
+
+def _by_name(stage: Stage, supplied: Integers | None) -> Mapping[str, Integers] | None:
+    return None if supplied is None else corrections.by_name(stage.model.architecture, supplied)
