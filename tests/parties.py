@@ -1,0 +1,117 @@
+"""Every role in one process, with no broker: the harness for tests of the protocol.
+
+A cheater is a subclass of `Parties` that overrides one step, or a test that calls the steps itself.
+"""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+import gkr_hnd.pipeline
+from gkr_hnd.crypto.keys import SecretKey
+from gkr_hnd.crypto.matrix import Matrix
+from gkr_hnd.crypto.mlkzg import Parameters
+from gkr_hnd.protocol import audit, chain
+from gkr_hnd.protocol.architectures.hnd import Hnd
+from gkr_hnd.protocol.messages import Assignment
+from gkr_hnd.protocol.registration import Weights, stage_tensors
+from gkr_hnd.workers import registrar, requester
+from gkr_hnd.workers.evaluator import Evaluator
+from gkr_hnd.workers.prover import Prover
+from gkr_hnd.workers.verifier import Asking, Verifier
+
+VECTORS = Path(__file__).parent / "vectors"
+HND_TINY = Path(gkr_hnd.pipeline.__file__).parent / "models" / "hnd-tiny"
+ROLES = ("registrar", "client", "verifier", "prover", "evaluator")
+
+
+@cache
+def parameters():
+    """Enough for tiles of 32×32, and so for hnd-tiny."""
+    return Parameters.generate(10)
+
+
+def small_hnd(width=6, heads=2, hidden=10, blocks=3, vocabulary=0, context=0):
+    return Hnd(width, blocks, vocabulary, context, heads, hidden, 1e-5, 1e-5)
+
+
+def random_checkpoint(architecture, seed=0):
+    """Tensors by checkpoint key, shaped as they are stored."""
+    rng = np.random.default_rng(seed)
+    tensors = [tensor for stage in stage_tensors(architecture).values() for tensor in stage.values()]
+    return {t.key: rng.normal(0, 0.5, t.shape[::-1] if t.transposed else t.shape) for t in tensors}
+
+
+class Parties:
+    def __init__(self, source, fraction_bits=20, relation="fixed"):
+        self.keys = {role: SecretKey.generate() for role in ROLES}
+        self.matrices = {}  # by stage, then by name
+
+        def keep(stage, name, matrix):
+            self.matrices.setdefault(stage, {})[name] = Matrix(matrix)
+
+        self.model = registrar.register(
+            self.keys["registrar"], parameters(), source, keep, fraction_bits, relation
+        )
+        self.prover = Prover(self.keys["prover"], self.weights)
+        self.verifier = Verifier(self.keys["verifier"])
+        self.evaluator = Evaluator(self.keys["evaluator"], [self.keys["verifier"].public])
+        self.trust = audit.Trust(*({self.keys[role].public} for role in ("registrar", "client", "evaluator")))
+        self.terms = requester.Terms(
+            self.keys["verifier"].public,
+            2**33,
+            lambda stage: Assignment(stage, self.keys["prover"].public, (self.keys["evaluator"].public,)),
+            lambda prover, evaluator: False,
+        )
+
+    @classmethod
+    def random(cls, architecture=None, seed=0, **options):
+        architecture = architecture or small_hnd()
+        return cls(
+            registrar.Source(architecture, random_checkpoint(architecture, seed).__getitem__), **options
+        )
+
+    def weights(self, stage):
+        return Weights(self.matrices[stage.name], parameters())
+
+    def order(self, x, corrections=None):
+        return requester.order_inference(self.keys["client"], self.model, self.terms, x, corrections)
+
+    def execute(self, order, stage, boundary):
+        supplied = {blob.digest: blob for blob in order.blobs}.get(order.job.corrections(stage))
+        return self.prover.execute(order.job, stage, order.job.request.rows, boundary, supplied)
+
+    def prove(self, run):
+        """The witness, and the proof sealed to the verifier."""
+        witness, notes = self.prover.publish(run)
+        return witness, self.prover.prove(run.job, run.stage.name, notes)
+
+    def evaluate(self, query, witness):
+        return self.evaluator.evaluate(self.model, query, lambda digest, limit: witness)
+
+    def decide(self, job, stage, witness, sealed):
+        """The verifier's signed decision."""
+        asking = self.verifier.verify(job, stage, sealed)
+        if not isinstance(asking, Asking):
+            return asking
+        return self.verifier.settle(job, stage, asking.pending, self.evaluate(asking.query, witness))
+
+    def decisions(self, order):
+        """Every stage's decision, and every boundary. Raises the first rejection."""
+        decisions, boundaries = [], [order.blobs[0]]
+        for stage in order.job.stages:
+            run = self.execute(order, stage, boundaries[-1])
+            boundaries.append(run.execution.output)
+            decisions.append(self.decide(order.job, stage, *self.prove(run)))
+            chain.open_decision(order.job, stage, decisions[-1])
+        return decisions, boundaries
+
+    def run(self, order):
+        """The signed receipt and the accepted output, or `Rejected`."""
+        decisions, boundaries = self.decisions(order)
+        receipt = self.verifier.compose(order.job, decisions)
+        return receipt, requester.accept(order.job, receipt, boundaries[-1])
+
+    def audit(self, receipt):
+        return audit.audit(receipt, lambda model_id: self.model, self.trust)

@@ -1,0 +1,1 @@
+"""Each role as a plain object, and the home folder that it loads from. No Redis, no Celery."""

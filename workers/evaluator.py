@@ -1,0 +1,35 @@
+"""The paper's computation worker. It is handed no dense weights, no proof and no expected value."""
+
+from collections.abc import Callable, Container
+
+from gkr_hnd.crypto.errors import Foreign, Overflow, Reason, Rejected
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.keys import SecretKey
+from gkr_hnd.protocol.messages import Fault, Query, Response
+from gkr_hnd.protocol.registration import Model
+from gkr_hnd.protocol.relations import relation_of
+from gkr_hnd.protocol.signed import Signed
+
+Fetch = Callable[[bytes, int], Blob]  # a blob by its digest, of at most so many bytes
+
+
+class Evaluator:
+    def __init__(self, key: SecretKey, verifiers: Container[bytes]):
+        self._key, self._verifiers = key, verifiers
+
+    def evaluate(self, model: Model, asked: bytes, fetch: Fetch) -> bytes:
+        """The signed response. Every parameter comes from the query and the registration."""
+        query = Signed.receive(asked).open(Query, self._verifiers)
+        stage, relation = model.stages.get(query.stage), relation_of(model)
+        if stage is None or stage.id != query.registration:
+            raise Foreign(Reason.REGISTRATION, "the query is for another model")
+        witness = fetch(query.witness, relation.witness_size(stage, query.rows))
+        if witness.digest != query.witness:
+            raise Foreign(Reason.WITNESS, "the witness does not have the digest that the query names")
+        try:
+            response = Response(query.digest(), relation.evaluate(stage, query, witness), None)
+        except Overflow as error:
+            response = Response(query.digest(), None, Fault(Reason.RANGE, str(error)))
+        except Rejected as error:
+            response = Response(query.digest(), None, Fault(Reason.WITNESS, error.detail))
+        return Signed.by(self._key, response).encode()

@@ -1,0 +1,112 @@
+"""The registrar quantises a checkpoint, commits to it and signs the result."""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gkr_hnd.crypto import tiles
+from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.crypto.hashing import digest
+from gkr_hnd.crypto.keys import SecretKey
+from gkr_hnd.crypto.matrix import Floats
+from gkr_hnd.crypto.mlkzg import Parameters
+from gkr_hnd.crypto.tiles import Tiling
+from gkr_hnd.protocol import tensors
+from gkr_hnd.protocol.architectures import Architecture, Tensor
+from gkr_hnd.protocol.fixedpoint import quantise
+from gkr_hnd.protocol.limits import FRACTION_BITS
+from gkr_hnd.protocol.registration import (
+    NUMERIC_RULES,
+    RELATIONS,
+    Committed,
+    Model,
+    Registration,
+    StageRegistration,
+    matrix_shape,
+    stage_tensors,
+)
+from gkr_hnd.protocol.signed import Signed
+
+Keep = Callable[[str, str, Floats], None]  # takes each quantised tensor, by stage and name
+Progress = Callable[[int, int], None]  # weights done, and in all
+
+
+@dataclass(frozen=True)
+class Source:
+    """A checkpoint whose keys and shapes have been checked. `read` gives a tensor as it is stored."""
+
+    architecture: Architecture
+    read: Callable[[str], NDArray[Any]]
+
+
+def check_options(source: Source, fraction_bits: int, relation: str) -> None:
+    if fraction_bits not in FRACTION_BITS:
+        raise BadInput(
+            f"fraction bits must be from {FRACTION_BITS[0]} to {FRACTION_BITS[-1]}, not {fraction_bits}"
+        )
+    if relation not in RELATIONS:
+        raise BadInput(f"the relation must be {' or '.join(RELATIONS)}, not {relation!r}")
+
+
+def register(
+    key: SecretKey,
+    parameters: Parameters,
+    source: Source,
+    keep: Keep,
+    fraction_bits: int = 20,
+    relation: str = "fixed",
+    progress: Progress = lambda done, total: None,
+) -> Model:
+    check_options(source, fraction_bits, relation)
+    plan = stage_tensors(source.architecture)
+    sizes = {name: sum(math.prod(tensor.shape) for tensor in stage.values()) for name, stage in plan.items()}
+    stages, labels, done = [], [], 0
+    # blst releases the GIL, so threads use every core.
+    pool = ThreadPoolExecutor(os.cpu_count())
+    try:
+        for stage, expected in plan.items():
+            tiling, committed = Tiling.choose(sizes[stage]), []
+            for name, tensor in expected.items():
+                matrix, label = _import(source, tensor, fraction_bits)
+                keep(stage, name, matrix)
+                labels.append(label)
+                bands, points = list(tiling.bands(matrix)), []
+                for band, row in zip(
+                    bands, pool.map(partial(tiling.commit_band, parameters), bands), strict=True
+                ):
+                    points.append(row)
+                    progress(done := done + band.size, sum(sizes.values()))
+                clear = tensors.encode([matrix.astype(np.int64)]).data if len(tensor.shape) < 2 else b""
+                committed.append(Committed(name, b"".join(points), bytes(clear)))
+            stages.append(StageRegistration(stage, tiling.side, tuple(committed)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    registration = Registration(
+        family=source.architecture.tag,
+        architecture=source.architecture.encode(),
+        source=digest("source", *labels),
+        relation=relation,
+        fraction_bits=fraction_bits,
+        numeric_rules=NUMERIC_RULES,
+        scheme=tiles.SCHEME,
+        parameters=parameters.digest,
+        g2=parameters.g2,
+        stages=tuple(stages),
+    )
+    return Model(Signed.by(key, registration))
+
+
+def _import(source: Source, tensor: Tensor, fraction_bits: int) -> tuple[Floats, bytes]:
+    """The quantised matrix, and a digest of its values that no file format or dtype changes."""
+    stored = source.read(tensor.key)
+    values = np.ascontiguousarray(stored.T if tensor.transposed else stored, "<f8").reshape(
+        matrix_shape(tensor)
+    )
+    return quantise(values, fraction_bits, f"tensor `{tensor.key}`"), digest("tensor", values.data)
