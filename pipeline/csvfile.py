@@ -1,0 +1,125 @@
+"""A table of numbers as spreadsheets, pandas, R and NumPy save it. What reads two ways is refused."""
+
+import csv
+import io
+import re
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.workers.text import quote
+
+# Stricter than float(), which reads "1_0". NaN and infinity pass, to be refused as from any other format.
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: about one, or about a thousand
+_NAME = re.compile(r"(?!(?:true|false|null|none|n/?a)$)[^\W\d]", re.I)
+_MAX_PREAMBLE = 20  # lines of title and header
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def parse_csv(text: str, what: str) -> NDArray[np.float64]:
+    """One row for each line of numbers. Titles and column names above them are skipped."""
+    lines = io.StringIO(text.replace("−", "-"), newline=None).readlines()
+    lines = ["\n" if line.startswith(("# ", "#\n")) else line for line in lines]  # numpy.savetxt's comments
+    try:
+        delimiter = _delimiter(lines)
+        rows = _body(_split(lines, delimiter))
+        _check_cells(rows)
+        _check_marks(rows, delimiter)
+    except BadInput as error:
+        raise BadInput(f"{what}: {error}") from None
+    return np.array([np.array([float(cell.replace(",", ".")) for cell in row.cells]) for row in rows])
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Excel's "sep=" line says. Otherwise the last line does, as a title may hold anything."""
+    if lines and (declared := re.fullmatch(r'"?sep=([^\w"])"?\s*', lines[0], re.I)):
+        lines[0] = "\n"
+        return declared[1]
+    last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
+    last = re.sub(r'"[^"]*"', "0", last).strip()
+    for delimiter in ";|":
+        if delimiter in last:
+            return delimiter
+    # White space beside a comma is padding.
+    spaces = re.findall(r"(?<![,\s])\s+(?![,\s])", last)
+    return "," if not spaces else "\t" if "\t" in spaces[0] else " "
+
+
+def _split(lines: list[str], delimiter: str) -> list[Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader if cells]
+    except csv.Error as error:
+        raise BadInput(f"line {reader.line_num} cannot be split into cells: {error}") from None
+    for row in rows:
+        while row.cells and not row.cells[-1]:  # spreadsheets pad rows to the widest
+            row.cells.pop()
+    return [row for row in rows if row.cells]
+
+
+def _body(rows: list[Row]) -> list[Row]:
+    """Without titles, column names, and the unnamed column of row labels that pandas and R write."""
+    start = 0
+    while start < min(len(rows), _MAX_PREAMBLE) and _is_heading(rows[start].cells):
+        start += 1
+    if start == len(rows):
+        raise BadInput("there is no line of numbers; write one for each token")
+    first, body = rows[start], rows[start:]
+    if len(body) > 1 and not first.cells[0] and _counts(first.cells[1:]):
+        return [Row(row.line, row.cells[1:]) for row in body[1:]]
+    if start and not rows[start - 1].cells[0] and len(rows[start - 1].cells) == len(first.cells):
+        return [Row(row.line, row.cells[1:]) for row in body]
+    # "1,2,3" is likelier typed as data than saved as a header.
+    numbered = _counts(first.cells) and len(first.cells) > (1 if first.cells[0] == "0" else 4)
+    if numbered and len(body) > 1 and not (start and len(rows[start - 1].cells) == len(first.cells)):
+        raise BadInput(
+            f"line {first.line} may be column numbers or data; "
+            f"delete it, or write its first value as {first.cells[0]}.0"
+        )
+    return body
+
+
+def _is_heading(cells: list[str]) -> bool:
+    """Names only: a first row with a typing error or missing values must not vanish."""
+    return all(_NAME.match(cell) and not _NUMBER.fullmatch(cell) for cell in cells if cell)
+
+
+def _counts(cells: list[str]) -> bool:
+    return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
+
+
+def _check_cells(rows: list[Row]) -> None:
+    for line, cells in rows:
+        for column, cell in enumerate(cells, 1):
+            if not _NUMBER.fullmatch(cell):
+                found = quote(cell, 40) if cell else "empty"
+                raise BadInput(f"line {line}, value {column} is {found}; write a plain number, like -1234.5")
+        if len(cells) != len(rows[0].cells):
+            raise BadInput(
+                f"line {line} has {len(cells)} values, but line {rows[0].line} has {len(rows[0].cells)}; "
+                "every row must have as many"
+            )
+
+
+def _check_marks(rows: list[Row], delimiter: str) -> None:
+    """A file has one decimal mark, and some value must show that it does not group thousands."""
+    point, comma = (next(((r.line, c) for r in rows for c in r.cells if mark in c), None) for mark in ".,")
+    if point and comma:
+        raise BadInput(
+            f"line {comma[0]} has {quote(comma[1], 40)} and line {point[0]} has {quote(point[1], 40)}; "
+            "use one decimal mark and no thousands separators"
+        )
+    # Where a point groups thousands, spreadsheets separate cells with semicolons.
+    doubtful, mark = (comma, ",") if comma else (point if delimiter == ";" else None, ".")
+    if doubtful and all(_GROUPED.fullmatch(cell) for row in rows for cell in row.cells if mark in cell):
+        raise BadInput(
+            f"line {doubtful[0]} has {quote(doubtful[1])}, where {mark!r} may mark decimals or thousands; "
+            f"write {doubtful[1]}0 or {doubtful[1].replace(mark, '')}"
+        )
