@@ -3,16 +3,22 @@
 A cheater is a subclass of `Parties` that overrides one step, or a test that calls the steps itself.
 """
 
+import json
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
+from safetensors.numpy import load_file
 
 import gkr_hnd.pipeline
+from gkr_hnd.crypto.errors import Foreign, Rejected
 from gkr_hnd.crypto.keys import SecretKey
 from gkr_hnd.crypto.matrix import Matrix
 from gkr_hnd.crypto.mlkzg import Parameters
 from gkr_hnd.protocol import audit, chain
+from gkr_hnd.protocol.architectures import Config
 from gkr_hnd.protocol.architectures.hnd import Hnd
 from gkr_hnd.protocol.messages import Assignment
 from gkr_hnd.protocol.registration import Weights, stage_tensors
@@ -43,6 +49,36 @@ def random_checkpoint(architecture, seed=0):
     return {t.key: rng.normal(0, 0.5, t.shape[::-1] if t.transposed else t.shape) for t in tensors}
 
 
+def random_input(architecture, rows=3, seed=0):
+    return np.random.default_rng(seed).normal(0, 1, (rows, architecture.width))
+
+
+def random_corrections(architecture, rows=3, seed=0):
+    rng, shapes = np.random.default_rng(seed), architecture.corrections()
+    return {name: rng.uniform(0.2, 1, (architecture.blocks, rows, *shape)) for name, shape in shapes.items()}
+
+
+def hnd_tiny():
+    """Its architecture and its checkpoint."""
+    config = Config(json.loads((HND_TINY / "config.json").read_text()))
+    return Hnd.from_config(config), load_file(HND_TINY / "model.safetensors")
+
+
+@contextmanager
+def rejected(reason, block=None, step=None, kind=Rejected):
+    """Expects a verdict for this reason, and at this block and step if they are given."""
+    with pytest.raises(Rejected) as caught:
+        yield
+    error = caught.value
+    found = (type(error), error.reason, block and error.block, step and error.step)
+    assert found == (kind, reason, block, step), repr(error)
+
+
+def dropped(reason):
+    """Expects a message to be refused as the broker's doing, with no verdict on anybody."""
+    return rejected(reason, kind=Foreign)
+
+
 class Parties:
     def __init__(self, source, fraction_bits=20, relation="fixed"):
         self.keys = {role: SecretKey.generate() for role in ROLES}
@@ -66,11 +102,13 @@ class Parties:
         )
 
     @classmethod
+    def of(cls, architecture, checkpoint, **options):
+        return cls(registrar.Source(architecture, checkpoint.__getitem__), **options)
+
+    @classmethod
     def random(cls, architecture=None, seed=0, **options):
         architecture = architecture or small_hnd()
-        return cls(
-            registrar.Source(architecture, random_checkpoint(architecture, seed).__getitem__), **options
-        )
+        return cls.of(architecture, random_checkpoint(architecture, seed), **options)
 
     def weights(self, stage):
         return Weights(self.matrices[stage.name], parameters())
