@@ -1,0 +1,84 @@
+"""What the evaluator asks of a query and of a witness."""
+
+import numpy as np
+import pytest
+from cheaters import STRANGER, badly_signed, claiming, resigned, scene, tables_of
+from parties import dropped, rejected
+
+from gkr_hnd.crypto.errors import Reason
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.matrix import BOUND
+from gkr_hnd.protocol import tensors
+from gkr_hnd.protocol.messages import Query, Response
+from gkr_hnd.protocol.signed import Signed
+
+BLOCK = "1"
+
+
+@pytest.fixture(scope="module")
+def s():
+    return scene("supplied")
+
+
+def evaluate(s, key=None, **changes):
+    witness, asking = s.ask(BLOCK)
+    query = resigned(key or s.keys["verifier"], Query, Signed.decode(asking.query), **changes)
+    return Response.decode(Signed.decode(s.parties.evaluate(query.encode(), witness)).body)
+
+
+def test_only_a_known_verifier_is_answered(s):
+    for key in (STRANGER, s.keys["prover"]):
+        with dropped(Reason.WRONG_KEY):
+            evaluate(s, key)
+    witness, asking = s.ask(BLOCK)
+    with dropped(Reason.SIGNATURE):
+        s.parties.evaluate(badly_signed(Signed.decode(asking.query)).encode(), witness)
+    with dropped(Reason.MALFORMED):
+        s.parties.evaluate(asking.query[:-1], witness)
+
+
+@pytest.mark.parametrize("changes", [{"registration": bytes(32)}, {"stage": "0"}, {"stage": "7"}])
+def test_a_query_for_another_model_or_block(s, changes):
+    with dropped(Reason.REGISTRATION):
+        evaluate(s, **changes)
+
+
+@pytest.mark.parametrize("changes", [{"rows": 2}, {"supplied": False}, {"point": ()}, {"point": (1,) * 40}])
+def test_parameters_come_from_the_query(s, changes):
+    response = evaluate(s, **changes)
+    assert (response.evaluation, response.fault.reason) == (None, Reason.WITNESS)
+
+
+def test_a_witness_of_the_wrong_form(s):
+    run = s.execute(BLOCK)
+    data, tables = bytes(run.execution.witness().data), tables_of(run.execution.witness())
+    for witness in (
+        *map(Blob, (b"", data[:-1], data + b"\0")),
+        *map(tensors.encode, (tables[:-1], [*tables, tables[-1]], [*tables[:-1], tables[-1].T])),
+    ):
+        with rejected(Reason.WITNESS, BLOCK, "settle"):
+            s.finish(claiming(run, witness=witness))
+
+
+def test_a_witness_that_would_wrap_in_the_scan(s):
+    run = s.execute(BLOCK)
+    x, supplied, *accumulators = tables_of(run.execution.witness())
+    for tables in (
+        [np.full_like(x, 2**32), np.full_like(supplied, 2**32), *accumulators],
+        [x, supplied, *accumulators[:-2], np.full_like(accumulators[-2], BOUND), accumulators[-1]],
+        [np.full_like(x, BOUND), 0 * supplied, *accumulators],
+    ):
+        with rejected(Reason.RANGE, BLOCK, "settle"):
+            s.finish(claiming(run, witness=tensors.encode(tables)))
+
+
+def test_the_fetch_is_bounded_and_admits_the_widest_witness(s):
+    (witness, asking), limits = s.ask(BLOCK), []
+
+    def fetch(digest, limit):
+        limits.append(limit)
+        return {witness.digest: witness}[digest]
+
+    s.parties.evaluator.evaluate(s.job.model, asking.query, fetch)
+    widest = len(tensors.encode([np.full_like(table, BOUND) for table in tables_of(witness)]).data)
+    assert widest <= limits[0] < widest + 2**16

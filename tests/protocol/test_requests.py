@@ -1,0 +1,113 @@
+"""What makes a signed request a job, and what the client refuses to request."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from cheaters import STRANGER, badly_signed, scene
+from parties import Parties, dropped, random_corrections, random_input, rejected, small_hnd
+
+from gkr_hnd.crypto.errors import BadInput, Reason
+from gkr_hnd.protocol.job import Job
+from gkr_hnd.protocol.limits import MAX_TOKENS
+
+X, SUPPLIED = random_input(small_hnd()), random_corrections(small_hnd())
+
+
+@pytest.fixture(scope="module")
+def s():
+    return scene()
+
+
+def test_only_a_known_clients_signature_makes_a_job(s):
+    with dropped(Reason.WRONG_KEY):
+        Job(s.job.signed, s.job.model, [STRANGER.public])
+    with dropped(Reason.SIGNATURE):
+        Job(badly_signed(s.job.signed), s.job.model, [s.job.signed.key])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"client": STRANGER.public},
+        {"model": bytes(32)},
+        {"nonce": bytes(32)},
+        {"corrections": (bytes(32),) * 2},
+        {"corrections": (bytes(32),) * 4},
+    ],
+)
+def test_a_request_that_does_not_fit(s, changes):
+    with rejected(Reason.BINDING):
+        s.job_with(**changes)
+
+
+def test_corrections_for_an_architecture_that_has_none(s, monkeypatch):
+    monkeypatch.setattr(type(s.job.model.architecture), "corrections", lambda self: {})
+    with rejected(Reason.BINDING):
+        s.job_with(corrections=(bytes(32),) * 3)
+    with pytest.raises(BadInput, match="takes no corrections"):
+        s.parties.order(X, SUPPLIED)
+
+
+def test_each_block_is_assigned_once_in_order_to_different_keys(s):
+    a, b, c = s.job.request.assignments
+    for assignments in (
+        (a, b),
+        (a, c, b),
+        (a, b, c, c),
+        (a, b, replace(c, stage="3")),
+        (a, b, replace(c, evaluators=(c.prover,))),
+        (a, b, replace(c, evaluators=(*c.evaluators, c.prover))),
+        (a, b, replace(c, evaluators=c.evaluators * 2)),
+    ):
+        with rejected(Reason.BINDING):
+            s.job_with(assignments=assignments)
+
+
+def test_the_root_binds_every_term(s):
+    first, *rest = s.job.request.assignments
+    terms = {
+        "verifier": STRANGER.public,
+        "nonce": b"n" * 32,
+        "expires": 1,
+        "rows": 2,
+        "input": bytes(32),
+        "corrections": (bytes(32),) * 3,
+        "assignments": (replace(first, prover=STRANGER.public), *rest),
+        "shared_home": True,
+    }
+    roots = {s.job.root, *(s.job_with(**{name: value}).root for name, value in terms.items())}
+    assert len(roots) == 1 + len(terms)
+
+
+def test_the_same_input_makes_a_new_job(s):
+    first, second = s.parties.order(X).job, s.parties.order(X[None].tolist()).job
+    assert first.request.input == second.request.input
+    assert first.root != second.root
+
+
+@pytest.mark.parametrize(
+    ("x", "supplied", "message"),
+    [
+        (X.T, None, r"\(T, 6\)"),
+        (X[0], None, r"\(T, 6\)"),
+        (X[:0], None, r"\(T, 6\)"),
+        ([[1.0] * 6, [1.0]], None, "different lengths"),
+        (X * 1j, None, "real numbers"),
+        (X * np.nan, None, "NaN"),
+        (X * 2.0**50, None, "overflows"),
+        (np.zeros((MAX_TOKENS + 1, 6)), None, "number of tokens"),
+        (np.zeros((MAX_TOKENS, 6)), None, "witness"),
+        (X, {"c1": SUPPLIED["c1"]}, "must be exactly"),
+        (X, SUPPLIED | {"cq": SUPPLIED["c1"]}, "`cq` has shape"),
+        (X, SUPPLIED | {"c2": SUPPLIED["c2"] * np.inf}, "`c2` holds NaN"),
+    ],
+)
+def test_bad_input_is_named(s, x, supplied, message):
+    with pytest.raises(BadInput, match=message):
+        s.parties.order(x, supplied)
+
+
+def test_a_language_model_takes_no_more_than_its_context():
+    with pytest.raises(BadInput, match="the limit is 2"):
+        Parties.random(small_hnd(blocks=1, vocabulary=5, context=2)).order(X)
