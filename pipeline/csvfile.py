@@ -3,13 +3,17 @@
 import csv
 import io
 import re
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.protocol.limits import MAX_TOKENS, require
 from gkr_hnd.workers.text import quote
+
+MAX_LINES = 1 << 20  # a spreadsheet's own limit, as it may save empty rows too
 
 # Stricter than float(), which reads "1_0". NaN and infinity pass, to be refused as from any other format.
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
@@ -25,11 +29,14 @@ class Row(NamedTuple):
 
 def parse_csv(text: str, what: str) -> NDArray[np.float64]:
     """One row for each line of numbers. Titles and column names above them are skipped."""
-    lines = io.StringIO(text.replace("−", "-"), newline=None).readlines()
+    lines = list(islice(io.StringIO(text.replace("−", "-"), newline=None), MAX_LINES + 1))
+    if len(lines) > MAX_LINES:
+        raise BadInput(f"{what} has more than {MAX_LINES:,} lines; write one line for each token")
     lines = ["\n" if line.startswith(("# ", "#\n")) else line for line in lines]  # numpy.savetxt's comments
     try:
         delimiter = _delimiter(lines)
         rows = _body(_split(lines, delimiter))
+        require("the number of rows", len(rows), MAX_TOKENS)
         _check_cells(rows)
         _check_marks(rows, delimiter)
     except BadInput as error:

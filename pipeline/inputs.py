@@ -19,7 +19,7 @@ from gkr_hnd.workers.text import quote, read_json, read_text, reading
 from . import tensorfile
 from .csvfile import parse_csv
 
-MAX_TEXT_BYTES = 64 << 20  # parsed, text takes many times its size
+MAX_TEXT_BYTES = 32 << 20  # parsed, text takes many times its size
 MAX_ARRAYS = 4096
 # Real numbers hardly compress, but a small table of ones does.
 MAX_EXPANSION, FREE_EXPANSION_BYTES = 100, 64 << 20

@@ -27,7 +27,7 @@ _MARKS = {
 _SPACING = "\t\n\v\f\r\x1b"  # the control characters that ordinary text has
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 # High bytes of the alphabets below U+2000, and of the first half of a surrogate pair.
-_TELLING = bytes([*range(0x20), *range(0xD8, 0xDC)])
+_SCRIPTS = (*range(0x01, 0x20), *range(0xD8, 0xDC))
 
 
 def quote(text: object, length: int = 100) -> str:
@@ -78,7 +78,7 @@ def decode_text(data: bytes, what: str) -> str:
         if (text := _unmarked_utf16(data)) is not None:
             return text
         raise _unclear(what, control.start())
-    if _may_be_indic_utf16(data):
+    if _may_be_utf16(data):
         raise _unclear(what, 0)
     return _decode(data, "UTF-8", what)
 
@@ -102,16 +102,22 @@ def _unclear(what: str, offset: int) -> BadInput:
 def _unmarked_utf16(data: bytes) -> str | None:
     """Almost any bytes decode as UTF-16, in both orders, so this asks for evidence."""
     texts = [_ordinary(data, encoding) for encoding in ("UTF-16-LE", "UTF-16-BE")]
-    scores = [len(high) - len(high.translate(None, _TELLING)) for high in (data[1::2], data[::2])]
+    scores = [_score(data[1::2]), _score(data[::2])]
     for text, swapped, score, rival in zip(texts, texts[::-1], scores, scores[::-1], strict=True):
         if text is None:
             continue
         if 2 * score > len(text) and score >= 2 * rival:
             return text
-        # East Asian text has few telling bytes, but its spaces and line ends give the order away.
+        # East Asian text scores low, but its spaces and line ends give the order away.
         if swapped is None and (" " in text or "\n" in text) and not _is_utf8(data):
             return text
     return None
+
+
+def _score(high: bytes) -> int:
+    """How many characters with these high bytes are Latin, or of the commonest other script."""
+    script = max(map(high.count, _SCRIPTS))
+    return high.count(0) + (script if script > 1 else 0)
 
 
 def _ordinary(data: bytes, encoding: str) -> str | None:
@@ -129,15 +135,20 @@ def _is_utf8(data: bytes) -> bool:
     return data.decode(errors="ignore").encode() == data
 
 
-def _may_be_indic_utf16(data: bytes) -> bool:
-    """The high byte of U+0900 to U+0DFF is a tab or a line end, so one word can pass for a list."""
-    if len(data) < 6 or len(data) % 2:
+def _may_be_utf16(data: bytes) -> bool:
+    """Whether bytes without a control character still have the pattern of a script in UTF-16."""
+    if len(data) < 6 or len(data) % 2 or b" " in data:
         return False
     lanes = data[::2], data[1::2]
-    return any(
-        high[0] in range(0x09, 0x0E) and not high.strip(high[:1]) and not (low.isalnum() or low.isspace())
-        for high, low in (lanes, lanes[::-1])
-    )
+    for high, low in (lanes, lanes[::-1]):
+        # The high byte of Indic scripts is a tab or a line end, so that a word can pass for a list.
+        indic = high[0] in range(0x09, 0x0E) and not high.strip(high[:1])
+        if indic and not (low.isdigit() or low.isalpha() or low.isspace()):
+            return True
+        # That of kana is "0".
+        if 2 * high.count(b"0") > len(high) and 2 * len(re.findall(rb"[A-~]", low)) > len(low):
+            return True
+    return False
 
 
 def read_json(path: Path, limit: int) -> Any:
@@ -146,7 +157,8 @@ def read_json(path: Path, limit: int) -> Any:
         value = json.loads(text, object_pairs_hook=_unique, parse_int=_integer)
         _check_depth(value)
     except json.JSONDecodeError as error:
-        where = f"line {error.lineno}, column {error.colno}"
+        near = text[max(error.pos - 20, 0) : error.pos + 20]
+        where = f"line {error.lineno}, column {error.colno}, near {quote(near)}"
         cause = f"{error.msg.removesuffix(' at')} at {where}" if text.strip() else "it is empty"
         raise BadInput(f"{path} is not valid JSON: {cause}") from None
     except RecursionError:
