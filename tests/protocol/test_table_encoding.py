@@ -7,7 +7,7 @@ import pytest
 from parties import rejected
 
 from gkr_hnd.crypto import field
-from gkr_hnd.crypto.errors import Reason
+from gkr_hnd.crypto.errors import BadInput, Reason
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.matrix import BOUND
@@ -79,3 +79,9 @@ def test_tables_of_field_elements():
         tensors.decode_scalars(Blob(struct.pack("<IIB", 1, 2, 16) + bytes(32)), 1, 2)
     with rejected(Reason.MALFORMED):
         tensors.decode(blob, 1, 2)
+
+
+def test_a_blob_has_a_size_limit(monkeypatch):
+    monkeypatch.setattr(tensors, "MAX_BLOB_BYTES", 100)
+    with pytest.raises(BadInput, match="the limit is 100"):
+        tensors.encode([np.zeros((10, 10), np.int64)])
