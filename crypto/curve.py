@@ -161,7 +161,7 @@ def short_msm(points: G1, scalars: NDArray[np.int64]) -> G1:
 def _pippenger(points: G1, digits: NDArray[np.uint8], bits: int) -> G1:
     if len(points) != len(digits) * G1_BYTES:
         raise ValueError("an MSM needs one scalar for each point")
-    if INFINITY in points:  # some versions of blst mishandle it here
+    if points.find(INFINITY) >= 0:  # some versions of blst mishandle it here
         words = np.frombuffer(points, np.uint64).reshape(len(digits), -1)
         finite = words.any(axis=1)
         points, digits = G1(words[finite].tobytes()), digits[finite]

@@ -72,7 +72,7 @@ class Tiling:
     def weights(self, claim: Weighted) -> Vector:
         down, across = self.grid(claim.shape)
         rows = eq_table(claim.row[self.low :], down, claim.scale)
-        return (np.outer(rows, eq_table(claim.column[self.low :], across)) % P).ravel()
+        return np.ravel(np.outer(rows, eq_table(claim.column[self.low :], across)) % P)
 
     def combine(self, matrices: Sequence[Matrix], weights: Sequence[Vector]) -> Vector:
         """The weighted sum of every tile, as one table."""

@@ -1,6 +1,7 @@
 """From decisions on stages to a decision on the job."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected, malformed
@@ -60,7 +61,7 @@ def compose(job: Job, decisions: Sequence[Signed]) -> Chain:
         raise Rejected(
             Reason.INPUT, "the chain does not start from the request's input", job.stages[0], "compose"
         )
-    for before, after in zip(steps, steps[1:], strict=False):
+    for before, after in pairwise(steps):
         if after.statement.input != before.statement.output:
             detail = f"its input is not the output of block {before.statement.stage}"
             raise Rejected(Reason.CHAIN, detail, after.statement.stage, "compose")

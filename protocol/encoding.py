@@ -11,7 +11,18 @@ import types
 from collections.abc import Callable
 from enum import StrEnum
 from functools import cache
-from typing import Annotated, Any, ClassVar, NamedTuple, Self, Union, get_args, get_origin, get_type_hints
+from typing import (
+    Annotated,
+    Any,
+    ClassVar,
+    NamedTuple,
+    Self,
+    Union,
+    cast,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 import msgpack
 
@@ -59,7 +70,7 @@ class Record:
                 raise malformed(f"this is not a {cls.tag} record")
             if source.unpack() != VERSION:
                 raise Rejected(Reason.VERSION, f"a {cls.tag} record is from another version of gkr-hnd")
-            record = cls(*(codec.read(source) for codec in _fields(cls).values()))
+            record = cls(*(codec.read(source) for codec in _fields(cast(Any, cls)).values()))
         except (ValueError, msgpack.UnpackException):
             raise malformed(f"a {cls.tag} record cannot be decoded") from None
         # This one comparison refuses long forms, wrong field counts and trailing bytes.
@@ -74,7 +85,7 @@ class _Codec(NamedTuple):
 
 
 @cache
-def _fields(record: type) -> dict[str, _Codec]:
+def _fields(record: Any) -> dict[str, _Codec]:
     hints = get_type_hints(record, include_extras=True)
     return {f.name: _codec(hints[f.name], f.name) for f in dataclasses.fields(record)}
 

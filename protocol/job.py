@@ -4,6 +4,7 @@ from collections.abc import Container
 
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected
 
+from .limits import MAX_TOKENS
 from .messages import Assignment, Request
 from .registration import Model
 from .signed import Signed
@@ -20,12 +21,16 @@ class Job:
         self._assignments = {assignment.stage: assignment for assignment in request.assignments}
         _expect(request.client == signed.key, "names another client than its signer")
         _expect(request.model == model.id, "is for another model")
+        _expect(request.rows <= (model.architecture.context or MAX_TOKENS), "is longer than the context")
         _expect(any(request.nonce), "has a zero nonce")
         _expect(
             [a.stage for a in request.assignments] == self.stages, "does not assign each stage once, in order"
         )
         _expect(
-            all(len({a.prover, *a.evaluators}) == 1 + len(a.evaluators) for a in request.assignments),
+            all(
+                len({request.verifier, a.prover, *a.evaluators}) == 2 + len(a.evaluators)
+                for a in request.assignments
+            ),
             "names one key twice for a stage",
         )
         _expect(len(request.corrections) in (0, len(model.blocks)), "has corrections for only some blocks")

@@ -90,7 +90,7 @@ class Ops(ABC):
         """
         q, k, v = (x.swapaxes(0, 1) for x in (q, k, v))
         _, length, size = q.shape
-        queries, keys, scores, weights, mixed = ([] for _ in range(5))  # type: ignore[var-annotated]
+        queries, keys, scores, weights, mixed = [], [], [], [], []
         for band, top in enumerate(range(0, length, BAND)):
             end = min(top + BAND, length)
             rows, seen, inner = slice(top, end), slice(end), slice(band * size, (band + 1) * size)

@@ -1,21 +1,22 @@
 """The signed registration, whose digest is the model id, and a checked view of it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, NamedTuple
 
 from gkr_hnd.crypto import curve, mlkzg, tiles
 from gkr_hnd.crypto.curve import G1, G2
-from gkr_hnd.crypto.errors import Reason, Rejected
+from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.crypto.hashing import Blob, digest
 from gkr_hnd.crypto.matrix import Matrix
 from gkr_hnd.crypto.tiles import Tiling
 
 from . import tensors
 from .architectures import ARCHITECTURES, Architecture, Tensor
-from .encoding import Between, Digest, Name, Record
+from .encoding import Between, Digest, Key, Name, Record
 from .limits import FRACTION_BITS, MAX_REGISTRATION_BYTES, MAX_STAGES
 from .ops import Parts
 from .signed import Signed
@@ -45,6 +46,7 @@ class StageRegistration:
 class Registration(Record):
     tag = "registration"
 
+    registrar: Key
     family: Name
     architecture: Annotated[bytes, Between(1, 4096)]  # the family's own record
     source: Digest  # of the checkpoint's values before quantising: a label that the registrar attests
@@ -78,7 +80,7 @@ def matrix_shape(tensor: Tensor) -> tuple[int, int]:
 
 
 class Model:
-    """A well-formed registration under a valid signature. Whether to trust `registrar` is the caller's matter."""
+    """A well-formed registration under a valid signature. The caller decides whether to trust `registrar`."""
 
     def __init__(self, signed: Signed):
         self.signed, self.registrar = signed, signed.key
@@ -91,6 +93,8 @@ class Model:
         ):
             raise Rejected(Reason.VERSION, "the model needs a newer gkr-hnd: its family or scheme is unknown")
         self.architecture = ARCHITECTURES[record.family].decode(record.architecture)
+        _expect(record.registrar == signed.key, "its signer")
+        _expect(self.architecture.consistent(), "its dimensions")
         expected = stage_tensors(self.architecture)
         _expect([stage.name for stage in record.stages] == list(expected), "its stages")
         self.stages = {stage.name: Stage(self, stage, expected[stage.name]) for stage in record.stages}
@@ -98,7 +102,8 @@ class Model:
 
     @cached_property
     def verifying_key(self) -> list[G2]:
-        return mlkzg.verifying_key(self.registration.g2)
+        with _registrars_fault():
+            return mlkzg.verifying_key(self.registration.g2)
 
 
 class Stage:
@@ -120,16 +125,27 @@ class Stage:
     @cached_property
     def parts(self) -> Parts:
         clear = {name: Blob(tensor.clear) for name, tensor in self._committed.items() if tensor.clear}
-        vectors = {name: tensors.decode(blob, *self.shapes[name]) for name, blob in clear.items()}
+        with _registrars_fault():
+            vectors = {name: tensors.decode(blob, *self.shapes[name]) for name, blob in clear.items()}
         return Parts(self.model.registration.fraction_bits, self.shapes, vectors)
 
     def commitments(self, name: str) -> G1:
         """Validating points is slow, so it is done once, and only for the tensors that are asked for."""
         if name not in self._points:
-            self._points[name] = curve.decompress(self._committed[name].tiles)
+            with _registrars_fault():
+                self._points[name] = curve.decompress(self._committed[name].tiles)
         return self._points[name]
+
+
+@contextmanager
+def _registrars_fault() -> Iterator[None]:
+    """What is decoded late is decoded while a proof is checked, and must not count against the prover."""
+    try:
+        yield
+    except Rejected as error:
+        raise BadInput(f"the registration cannot be used: {error.detail}") from None
 
 
 def _expect(condition: bool, what: str) -> None:
     if not condition:
-        raise Rejected(Reason.REGISTRATION, f"the registration does not fit its architecture in {what}")
+        raise Rejected(Reason.REGISTRATION, f"the registration is inconsistent in {what}")

@@ -18,7 +18,7 @@ from gkr_hnd.protocol.signed import Signed
 
 @dataclass(frozen=True)
 class Notes(Record):
-    """From `publish` to `prove`, signed and sealed to the prover itself, so that any of its hosts can go on."""
+    """From `publish` to `prove`, signed and sealed to the prover, so that any of its hosts can go on."""
 
     tag = "notes"
 

@@ -89,6 +89,7 @@ def register(
     finally:
         pool.shutdown(cancel_futures=True)
     registration = Registration(
+        registrar=key.public,
         family=source.architecture.tag,
         architecture=source.architecture.encode(),
         source=digest("source", *labels),

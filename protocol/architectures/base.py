@@ -56,6 +56,10 @@ class Architecture(Record, ABC):
     @abstractmethod
     def head_tensors(self) -> dict[str, Tensor]: ...
 
+    @abstractmethod
+    def consistent(self) -> bool:
+        """Whether the fields fit together. Each is already within its own bounds."""
+
     def corrections(self) -> dict[str, tuple[int, ...]]:
         """The correction tables that a client may supply, with their shape for one token."""
         return {}

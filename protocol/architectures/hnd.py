@@ -40,6 +40,9 @@ class Hnd(Architecture):
         c = ops.correction(correction, lambda: inverse_l1(x, self.attention_epsilon, ops.fraction_bits))
         return ops.times(x, c)
 
+    def consistent(self) -> bool:
+        return self.width % self.heads == 0 and bool(self.vocabulary) == bool(self.context)
+
     def corrections(self) -> dict[str, tuple[int, ...]]:
         return {"c1": (), "c2": (), "cq": (self.heads,), "ck": (self.heads,)}
 

@@ -32,7 +32,7 @@ class Execution(ABC):
 
     @abstractmethod
     def notes(self, statement: Statement) -> bytes:
-        """What `prove` needs of this run. They give away the expected values, so only the prover sees them."""
+        """What `prove` needs of this run. They give away the expected values: keep them secret."""
 
 
 class Relation(ABC):
@@ -41,6 +41,10 @@ class Relation(ABC):
 
     @abstractmethod
     def decode_output(self, model: Model, rows: int, boundary: Blob) -> NDArray[Any]: ...
+
+    @abstractmethod
+    def encode_output(self, model: Model, output: NDArray[Any]) -> Blob:
+        """The inverse of `decode_output`. Rejects what is not exactly an output."""
 
     @abstractmethod
     def execute(

@@ -6,14 +6,17 @@ that always holds: values have 62 bits and n has at most 24, against the 254 of 
 
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gkr_hnd.crypto.errors import Overflow
+from gkr_hnd.crypto.errors import Overflow, Reason, Rejected
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.matrix import Floats, Integers
 
 from .. import corrections, tensors
+from ..fixedpoint import quantise
 from ..messages import Evaluation, Query, Statement
 from ..ops import Execute, Ops, Outline, Scan
 from ..registration import Model, Stage, Weights
@@ -56,9 +59,17 @@ class Fixed(Relation):
         return tensors.encode([x])
 
     def decode_output(self, model: Model, rows: int, boundary: Blob) -> Floats:
-        return (
-            tensors.decode(boundary, rows, model.architecture.width) / 2.0**model.registration.fraction_bits
-        )
+        integers = tensors.decode(boundary, rows, model.architecture.width)
+        if (integers.astype(np.float64).astype(np.int64) != integers).any():
+            raise Overflow("the output has more than float64's 53 bits; scale the input down")
+        return integers / 2.0**model.registration.fraction_bits
+
+    def encode_output(self, model: Model, output: NDArray[Any]) -> Blob:
+        bits = model.registration.fraction_bits
+        integers = quantise(output, bits, "the output")
+        if (integers != output * 2.0**bits).any():
+            raise Rejected(Reason.OUTPUT, f"the output is not made of multiples of 2^-{bits}")
+        return tensors.encode([integers.astype(np.int64)])
 
     def execute(
         self, stage: Stage, weights: Weights, rows: int, boundary: Blob, supplied: Blob | None
