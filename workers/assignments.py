@@ -1,0 +1,67 @@
+"""Who proves and who evaluates each stage of a model, in the requests that this home signs."""
+
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.protocol.limits import MAX_EVALUATORS, require
+from gkr_hnd.protocol.messages import Assignment
+from gkr_hnd.protocol.registration import Model
+
+from . import files
+from .home import SELF, Home
+from .identity import Role
+from .settings import read_stored
+
+
+class Assignments:
+    """Parties are stored by name, so that one that is no longer trusted is no longer assigned."""
+
+    def __init__(self, home: Home, model: Model):
+        self._home, self._parties = home, home.parties()
+        self._path: Path = home.models.folder(model.id) / "assignments.json"
+        self._chosen: dict[str, dict[str, list[str]]] = read_stored(self._path).get("stages", {})
+        self._model = model
+
+    def __getitem__(self, stage: str) -> Assignment:
+        (prover,), evaluators = (self._keys(stage, role) for role in (Role.PROVER, Role.EVALUATOR))
+        return Assignment(stage, prover, evaluators)
+
+    def choose(self, stages: Iterable[str], prover: str | None, evaluators: Sequence[str]) -> None:
+        require("the number of evaluators of a block", len(evaluators), MAX_EVALUATORS)
+        for role, names in ((Role.PROVER, [prover] if prover else []), (Role.EVALUATOR, list(evaluators))):
+            for name in names:
+                self._key(name, role)
+            for stage in stages if names else ():
+                self._chosen.setdefault(stage, {})[role] = names
+        files.write(self._path, json.dumps({"version": 1, "stages": self._chosen}, indent=1).encode())
+
+    def same_party(self, first: bytes, second: bytes) -> bool:
+        return any({first, second} <= set(identity.values()) for identity in self._parties.values())
+
+    def _keys(self, stage: str, role: Role) -> tuple[bytes, ...]:
+        names = self._chosen.get(stage, {}).get(role) or self._default(stage, role)
+        return tuple(dict.fromkeys(self._key(name, role) for name in names))
+
+    def _default(self, stage: str, role: Role) -> list[str]:
+        """The home itself if it plays the role; else the one prover, or every evaluator, that it trusts."""
+        names = [name for name, identity in self._parties.items() if role in identity]
+        if not names:
+            raise BadInput(f"this home trusts no {role}; add one with `gkr-hnd trust add NAME IDENTITY`")
+        if SELF in names:
+            return [SELF]
+        if role == Role.PROVER and len(names) > 1:
+            model = self._home.models.name_of(self._model.id)
+            raise BadInput(
+                f"block {stage} has no prover, and this home trusts several ({', '.join(names)}); "
+                f"choose with `gkr-hnd assign {model} --blocks {stage} --prover NAME`"
+            )
+        return names[:MAX_EVALUATORS]
+
+    def _key(self, name: str, role: Role) -> bytes:
+        if role not in self._parties.get(name, {}):
+            raise BadInput(
+                f"{name!r:.80} is not a trusted {role}; see `gkr-hnd trust list` and `gkr-hnd assign`"
+            )
+        return self._parties[name][role]

@@ -1,0 +1,143 @@
+"""A party's home folder: its keys, whom it trusts, and the models that it knows."""
+
+import os
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.crypto.header import with_header, without_header
+from gkr_hnd.crypto.keys import KEY_BYTES, SecretKey, key_id
+
+from . import files
+from .identity import Identity, Role, format_identity, parse_identity
+from .models import Models
+from .settings import Settings, new_config
+from .text import read_bytes, read_text
+
+SELF = "self"  # the name under which a home knows its own identity
+
+PathLike = str | os.PathLike[str]
+
+
+def locate(path: PathLike | None) -> Path:
+    if not (path := path or os.environ.get("GKR_HND_HOME")):
+        from platformdirs import user_data_path
+
+        path = user_data_path("gkr-hnd")
+    return Path(path).expanduser().absolute()
+
+
+class Home:
+    def __init__(self, path: Path):
+        if not (path / "config.toml").is_file():
+            raise BadInput(f"{path} is not a gkr-hnd home; make one with `gkr-hnd init`")
+        self.path = path
+        self.settings = Settings.read(path / "config.toml")
+        self.models = Models(path)
+
+    @classmethod
+    def open(cls, path: PathLike | None = None) -> Self:
+        """The first command that needs a home makes one that plays every role."""
+        root = locate(path)
+        return cls(root) if (root / "config.toml").is_file() else cls.create(root, Role, exist_ok=True)
+
+    @classmethod
+    def create(
+        cls,
+        path: Path,
+        roles: Iterable[Role],
+        broker: str | None = None,
+        given: Mapping[Role, SecretKey] | None = None,
+        exist_ok: bool = False,
+    ) -> Self:
+        try:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            for folder in ("keys", "run"):
+                (path / folder).mkdir(mode=0o700, exist_ok=True)
+        except OSError as error:
+            raise BadInput(f"cannot make a home in {path}: {error.strerror}") from None
+        with files.Lock(path / "run" / "create.lock"):
+            if not (path / "config.toml").exists():
+                for role in roles:
+                    if not (file := path / "keys" / f"{role}.key").exists():
+                        key = (given or {}).get(role) or SecretKey.generate()
+                        files.write(file, with_header("key", key.seed), private=True)
+                # Written last, since it is what makes the folder a home. It may hold a password.
+                files.write(path / "config.toml", new_config(broker), private=True)
+            elif not exist_ok:
+                raise BadInput(f"{path} is a home already; choose another folder with --home")
+        return cls(path)
+
+    @cached_property
+    def keys(self) -> dict[Role, SecretKey]:
+        paths = {role: self.path / "keys" / f"{role}.key" for role in Role}
+        return {role: read_key(path) for role, path in paths.items() if path.exists()}
+
+    def key(self, role: Role) -> SecretKey:
+        if role not in self.keys:
+            raise BadInput(
+                f"{self.path} has no {role} key; use the home that was made with `init --role {role}`"
+            )
+        return self.keys[role]
+
+    @property
+    def identity(self) -> Identity:
+        return {role: key.public for role, key in self.keys.items()}
+
+    def parties(self) -> dict[str, Identity]:
+        """This home and those that it trusts. Read afresh, so that running workers follow changes."""
+        parties = {SELF: self.identity}
+        for path in sorted((self.path / "trust").glob("[!.]*")):
+            try:
+                parties[path.name] = parse_identity(read_text(path, 4096))
+            except BadInput as error:
+                if path.exists():
+                    raise BadInput(f"{path}: {error}") from None
+        return parties
+
+    def trusted(self, role: Role) -> list[bytes]:
+        return list(dict.fromkeys(identity[role] for identity in self.parties().values() if role in identity))
+
+    def name_of(self, key: bytes) -> str:
+        """What this home calls the holder of a key."""
+        return next(
+            (name for name, identity in self.parties().items() if key in identity.values()), key_id(key)
+        )
+
+    def trust(self, name: str, identity: Identity) -> None:
+        if self.parties().get(files.check_name("party", name), identity) != identity or name == SELF:
+            raise BadInput(
+                f"`{name}` is the name of another party; choose a new one, or remove that party first"
+            )
+        (self.path / "trust").mkdir(exist_ok=True)
+        files.write(self.path / "trust" / name, f"{format_identity(identity)}\n".encode())
+
+    def distrust(self, party: str) -> list[str]:
+        """Forget a party, given by name or by identity, under every name that it has here."""
+        others = {name: identity for name, identity in self.parties().items() if name != SELF}
+        names = [
+            n for n, known in others.items() if known == others.get(party) or party == format_identity(known)
+        ]
+        if not names:
+            raise BadInput(f"no trusted party is {party!r:.80}; `gkr-hnd trust list` shows them")
+        for name in names:
+            (self.path / "trust" / name).unlink()
+        return names
+
+    def lock(self, name: str) -> files.Lock:
+        return files.Lock(self.run / f"{name}.lock")
+
+    @cached_property
+    def run(self) -> Path:
+        """For what matters only while processes run."""
+        (self.path / "run").mkdir(mode=0o700, exist_ok=True)
+        return self.path / "run"
+
+
+def read_key(path: Path) -> SecretKey:
+    seed = without_header("key", read_bytes(path, 4096))
+    if len(seed) != KEY_BYTES:
+        raise BadInput(f"the key file {path} is damaged")
+    return SecretKey(seed)

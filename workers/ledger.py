@@ -1,0 +1,207 @@
+"""The durable state of a client's jobs, in SQLite. Redis holds nothing that cannot be made again from it."""
+
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gkr_hnd.crypto.errors import BadInput, Unavailable
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.header import VERSION, check_version
+from gkr_hnd.protocol.limits import MAX_OPEN_JOBS
+
+from .files import Lock
+from .requester import Order
+
+
+class Status(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    ACCEPTED = "accepted"
+    REJECTED = "rejected"
+    FAILED = "failed"
+    EXPIRED = "expired"
+    CANCELLED = "cancelled"
+
+
+class Entry(NamedTuple):
+    id: str
+    model: bytes
+    name: str
+    request: bytes
+    size: int
+    expires: int
+    status: str
+    touched: float  # when the job last made progress or was sent
+    block: str | None  # these four say why it was rejected or failed
+    step: str | None
+    reason: str | None
+    detail: str | None
+
+    @property
+    def open(self) -> bool:
+        return self.status in (Status.QUEUED, Status.RUNNING)
+
+
+_OPEN = "status IN ('queued', 'running')"
+_SCHEMA = f"""
+CREATE TABLE jobs (
+    id TEXT NOT NULL UNIQUE, model BLOB NOT NULL, name TEXT NOT NULL, request BLOB NOT NULL,
+    size INTEGER NOT NULL, expires INTEGER NOT NULL, status TEXT NOT NULL, touched REAL NOT NULL,
+    block TEXT, step TEXT, reason TEXT, detail TEXT,
+    posted INTEGER NOT NULL DEFAULT 0  -- its request may be in Redis
+);
+CREATE INDEX by_status ON jobs (status);
+CREATE INDEX by_posted ON jobs (posted);
+CREATE TABLE items (job TEXT NOT NULL, name TEXT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (job, name));
+PRAGMA user_version = {VERSION}
+"""
+
+
+class Ledger:
+    """A job's items are `input/N`, `decision/STAGE`, `silent/STAGE/KEY`, `output` and `receipt`."""
+
+    def __init__(self, home: Path):
+        self._path, self._local = home / "jobs.sqlite", threading.local()
+
+    def add(self, order: Order, name: str) -> None:
+        job, request = order.job.root.hex(), order.job.request
+        with self._transaction(durable=True) as db:
+            if db.execute(f"SELECT count(*) FROM jobs WHERE {_OPEN}").fetchone()[0] >= MAX_OPEN_JOBS:
+                raise BadInput(
+                    f"this client has {MAX_OPEN_JOBS:,} unfinished jobs, the limit; wait or cancel some"
+                )
+            row = (
+                job,
+                request.model,
+                name,
+                order.job.signed.encode(),
+                order.size,
+                request.expires,
+                time.time(),
+            )
+            db.execute(
+                "INSERT INTO jobs (id, model, name, request, size, expires, touched, status) "
+                "VALUES (?, ?, ?, ?, ?, ?, ?, 'queued')",
+                row,
+            )
+            for index, blob in enumerate(order.blobs):
+                db.execute("INSERT INTO items VALUES (?, ?, ?)", (job, f"input/{index}", blob.data))
+
+    def get(self, job: str) -> Entry | None:
+        return next(iter(self._select("id = ?", job)), None)
+
+    def find(self, prefix: str) -> Entry:
+        """By its id, or by a start of it that no other job shares."""
+        usable = len(prefix) >= 6 and prefix.isascii()
+        found = self._select("id BETWEEN ? AND ? LIMIT 2", prefix, prefix + "g") if usable else []
+        if len(found) != 1:
+            raise BadInput(f"unknown job {prefix!r:.80}; `gkr-hnd status` lists the jobs of this home")
+        return found[0]
+
+    def recent(self, count: int) -> list[Entry]:
+        return self._select("1 ORDER BY rowid DESC LIMIT ?", count)
+
+    def oldest(self, status: Status, count: int = MAX_OPEN_JOBS) -> list[Entry]:
+        return self._select("status = ? ORDER BY rowid LIMIT ?", status, count)
+
+    def ended_but_posted(self) -> list[Entry]:
+        return self._select(f"posted = 1 AND NOT {_OPEN}")
+
+    def counts(self) -> dict[str, int]:
+        return dict(self._read("SELECT status, count(*) FROM jobs GROUP BY status"))
+
+    def items(self, job: str, prefix: str) -> dict[str, bytes]:
+        """By the rest of their names."""
+        rows = self._read("SELECT name, data FROM items WHERE job = ? AND name GLOB ?", job, prefix + "*")
+        return {name.removeprefix(prefix): data for name, data in rows}
+
+    def decided(self, job: str) -> set[str]:
+        rows = self._read("SELECT name FROM items WHERE job = ? AND name GLOB 'decision/*'", job)
+        return {name.removeprefix("decision/") for (name,) in rows}
+
+    def record(self, job: str, name: str, data: bytes) -> None:
+        """The first item of a name is final."""
+        with self._transaction() as db:
+            if db.execute("INSERT OR IGNORE INTO items VALUES (?, ?, ?)", (job, name, data)).rowcount:
+                db.execute("UPDATE jobs SET touched = ? WHERE id = ?", (time.time(), job))
+
+    def post(self, job: str) -> None:
+        with self._transaction() as db:
+            update = f"UPDATE jobs SET status = 'running', posted = 1, touched = ? WHERE id = ? AND {_OPEN}"
+            db.execute(update, (time.time(), job))
+
+    def withdrawn(self, job: str) -> None:
+        with self._transaction() as db:
+            db.execute("UPDATE jobs SET posted = 0 WHERE id = ?", (job,))
+
+    def accept(self, job: str, output: Blob, receipt: bytes) -> None:
+        with self._transaction(durable=True) as db:
+            if self._end(db, job, Status.ACCEPTED, (None,) * 4):
+                items = [(job, "output", output.data), (job, "receipt", receipt)]
+                db.executemany("INSERT INTO items VALUES (?, ?, ?)", items)
+
+    def end(
+        self,
+        job: str,
+        status: Status,
+        block: str | None = None,
+        step: str | None = None,
+        reason: str | None = None,
+        detail: str | None = None,
+    ) -> None:
+        with self._transaction(durable=True) as db:
+            self._end(db, job, status, (block, step, reason, detail))
+
+    def expire(self) -> None:
+        for (job,) in self._read(f"SELECT id FROM jobs WHERE {_OPEN} AND expires <= ?", time.time()):
+            self.end(job, Status.EXPIRED)
+
+    def _end(self, db: sqlite3.Connection, job: str, status: Status, why: Sequence[str | None]) -> bool:
+        """A job ends once."""
+        update = (
+            f"UPDATE jobs SET (status, block, step, reason, detail) = (?,?,?,?,?) WHERE id = ? AND {_OPEN}"
+        )
+        return bool(db.execute(update, (status, *why, job)).rowcount)
+
+    def _select(self, where: str, *values: object) -> list[Entry]:
+        rows = self._read(f"SELECT {', '.join(Entry._fields)} FROM jobs WHERE {where}", *values)
+        return [Entry(*row) for row in rows]
+
+    def _read(self, query: str, *values: object) -> list[Any]:
+        with self._connection() as db:
+            return db.execute(query, values).fetchall()
+
+    @contextmanager
+    def _transaction(self, durable: bool = False) -> Iterator[sqlite3.Connection]:
+        """What is not `durable` survives a killed process, but a power cut may undo it: it is done again."""
+        with self._connection() as db:
+            db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            db.execute("BEGIN IMMEDIATE")
+            with db:
+                yield db
+
+    @contextmanager
+    def _connection(self) -> Iterator[sqlite3.Connection]:
+        try:
+            if not hasattr(self._local, "db"):
+                self._local.db = self._connect()
+            yield self._local.db
+        except sqlite3.DatabaseError as error:
+            if type(error) not in (sqlite3.OperationalError, sqlite3.DatabaseError):
+                raise
+            raise Unavailable(f"cannot use {self._path}: {error}") from None
+
+    def _connect(self) -> sqlite3.Connection:
+        db = sqlite3.connect(self._path, timeout=60, isolation_level=None)
+        if not db.execute("PRAGMA user_version").fetchone()[0]:
+            # SQLite does not wait for the lock that a change of journal mode needs.
+            with Lock(self._path.with_suffix(".lock")):
+                if not db.execute("PRAGMA user_version").fetchone()[0]:
+                    db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {_SCHEMA}; COMMIT")
+        check_version(str(self._path), db.execute("PRAGMA user_version").fetchone()[0])
+        return db

@@ -1,0 +1,179 @@
+"""The models of a home. Each lies under its id and is never overwritten; a name only points at one."""
+
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from gkr_hnd.crypto.errors import BadInput, Rejected
+from gkr_hnd.crypto.header import with_header, without_header
+from gkr_hnd.crypto.matrix import Floats, Matrix
+from gkr_hnd.crypto.mlkzg import Parameters
+from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES
+from gkr_hnd.protocol.registration import Model, Stage, Weights
+from gkr_hnd.protocol.signed import Signed
+
+from . import files
+from .text import read_bytes
+
+MAX_PARAMETER_BYTES = 8 << 20
+
+
+def write_registration(model: Model) -> bytes:
+    return with_header("registration", model.signed.encode())
+
+
+def read_registration(data: bytes) -> Model:
+    try:
+        return Model(Signed.decode(without_header("registration", data)))
+    except Rejected as error:
+        raise BadInput(f"the registration cannot be used: {error.detail}") from None
+
+
+class Staging:
+    """A model's files while they are written. Nothing reads them until `Models.install`."""
+
+    def __init__(self, path: Path):
+        self.path = path
+
+    def keep(self, stage: str, name: str, matrix: Floats) -> None:
+        with files.writing(self.path / _weight_file(stage, name)) as file:
+            np.save(file, matrix, allow_pickle=False)
+
+
+class Models:
+    def __init__(self, home: Path):
+        self._home = home
+        self._models: dict[bytes, Model] = {}
+        self._parameters: dict[bytes, Parameters] = {}
+        self._weights: dict[bytes, Weights] = {}
+
+    def folder(self, model_id: bytes) -> Path:
+        return self._home / "models" / model_id.hex()
+
+    def ids(self) -> list[bytes]:
+        found = self._home.glob(f"models/{'[0-9a-f]' * 64}/registration")
+        return sorted(bytes.fromhex(path.parent.name) for path in found)
+
+    def names(self) -> dict[str, bytes]:
+        paths = sorted(self._home.glob("names/[!.]*"))
+        return {path.name: without_header("name", read_bytes(path, 4096)) for path in paths}
+
+    def name_of(self, model_id: bytes) -> str:
+        return next((name for name, known in self.names().items() if known == model_id), model_id.hex()[:12])
+
+    def find(self, name: str) -> Model:
+        """By name, or by id: a model whose name has passed to another still has that."""
+        names = self.names()
+        if name in names:
+            return self.get(names[name])
+        by_id = [
+            known
+            for known in self.ids()
+            if re.fullmatch("[0-9a-f]{12,}", name) and known.hex().startswith(name)
+        ]
+        if len(by_id) == 1:
+            return self.get(by_id[0])
+        known = f"this home has {', '.join(names)}" if names else "this home has none yet"
+        raise BadInput(
+            f"unknown model {name!r:.80}: {known}. Add it with `gkr-hnd register` or `gkr-hnd import`"
+        )
+
+    def get(self, model_id: bytes) -> Model:
+        if model_id not in self._models:
+            if not (path := self.folder(model_id) / "registration").exists():
+                raise BadInput(f"unknown model {model_id.hex()}: add its registration with `gkr-hnd import`")
+            model = read_registration(read_bytes(path, MAX_REGISTRATION_BYTES))
+            if model.id != model_id:
+                raise BadInput(f"{path} is the registration of another model")
+            self._models[model_id] = model
+        return self._models[model_id]
+
+    def has_weights(self, stage: Stage) -> bool:
+        return all(
+            (self.folder(stage.model.id) / _weight_file(stage.name, name)).exists() for name in stage.shapes
+        )
+
+    def weights(self, stage: Stage) -> Weights:
+        """Memory-mapped, so that every process on the host shares one copy."""
+        if stage.id not in self._weights:
+            if not self.has_weights(stage):
+                raise BadInput(f"this prover holds no weights for block {stage.name}; export and import them")
+            matrices = load_matrices(self.folder(stage.model.id), stage)
+            self._weights[stage.id] = Weights(matrices, self.parameters(stage.model.registration.parameters))
+        return self._weights[stage.id]
+
+    def parameters(self, digest: bytes) -> Parameters:
+        if digest not in self._parameters:
+            path = self._home / "parameters" / digest.hex()
+            self._parameters[digest] = read_parameters(read_bytes(path, MAX_PARAMETER_BYTES), digest)
+        return self._parameters[digest]
+
+    def add_parameters(self, parameters: Parameters) -> None:
+        (self._home / "parameters").mkdir(exist_ok=True)
+        files.write(self._home / "parameters" / parameters.digest.hex(), parameters.data)
+
+    def own_parameters(self) -> Parameters:
+        """The registrar's SRS, made the first time that it is needed."""
+        own = self._home / "parameters" / "own"
+        if not own.exists():
+            self.add_parameters(parameters := Parameters.generate())
+            files.write(own, with_header("name", parameters.digest))
+        return self.parameters(without_header("name", read_bytes(own, 4096)))
+
+    @contextmanager
+    def staging(self) -> Iterator[Staging]:
+        """One at a time, so that what an interrupted one left behind can be cleared."""
+        path = self._home / "models" / ".staging"
+        try:
+            path.parent.mkdir(exist_ok=True)
+            with files.Lock(path.with_suffix(".lock")):
+                shutil.rmtree(path, ignore_errors=True)
+                path.mkdir()
+                try:
+                    yield Staging(path)
+                finally:
+                    shutil.rmtree(path, ignore_errors=True)
+        except OSError as error:
+            raise BadInput(f"cannot store the model in {self._home}: {error.strerror}") from None
+
+    def install(self, staging: Staging, model: Model, name: str) -> None:
+        folder = self.folder(model.id)
+        folder.mkdir(exist_ok=True)
+        for path in staging.path.iterdir():
+            path.replace(folder / path.name)
+        # The registration makes the model visible, so it comes after the weights, and the name after it.
+        files.write(folder / "registration", write_registration(model))
+        self._models.pop(model.id, None)
+        (self._home / "names").mkdir(exist_ok=True)
+        files.write(self._home / "names" / files.check_name("model", name), with_header("name", model.id))
+
+
+def read_parameters(data: bytes, digest: bytes) -> Parameters:
+    try:
+        if (parameters := Parameters(data)).digest == digest:
+            return parameters
+    except Rejected:
+        pass
+    raise BadInput("the parameters are damaged, or are not those of the registration")
+
+
+def load_matrices(folder: Path, stage: Stage) -> dict[str, Matrix]:
+    matrices = {}
+    for name, shape in stage.shapes.items():
+        path = folder / _weight_file(stage.name, name)
+        try:
+            values = np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+            if values.shape != shape or values.dtype != np.float64:
+                raise ValueError("it has the wrong shape or type")
+        except (OSError, ValueError, EOFError) as error:
+            raise BadInput(f"{path.name} is damaged ({error}); register or import the model again") from None
+        matrices[name] = Matrix(values)
+    return matrices
+
+
+def _weight_file(stage: str, name: str) -> str:
+    return f"{stage}.{name}.npy"

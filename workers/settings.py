@@ -1,0 +1,59 @@
+"""A home's config.toml, and the small JSON files in which commands keep their choices."""
+
+import json
+import tomllib
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.crypto.header import VERSION, check_version
+
+from .text import read_json, read_text
+
+
+@dataclass(frozen=True)
+class Settings:
+    broker: str = field(default="", repr=False)  # empty for the embedded server
+    jobs_in_flight: int = 8
+    megabytes_in_flight: int = 1024
+    evaluator_deadline: int = 5  # seconds, plus one for each 20 MB of witness
+    step_deadline: int = 1800  # seconds
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        try:
+            values = tomllib.loads(read_text(path, 1 << 20))
+        except (ValueError, RecursionError) as error:
+            raise BadInput(f"{path} is not valid TOML: {error}") from None
+        version = values.pop("version", VERSION)
+        if type(version) is not int:
+            raise BadInput(f"{path}: `version` must be an integer")
+        check_version(str(path), version)
+        kinds = {f.name: type(f.default) for f in fields(cls)}
+        for name, value in values.items():
+            if name not in kinds:
+                raise BadInput(f"{path}: {name!r:.60} is not a setting; the settings are {', '.join(kinds)}")
+            if type(value) is not kinds[name] or (isinstance(value, int) and not 0 < value < 2**31):
+                raise BadInput(
+                    f"{path}: `{name}` must be {'text' if kinds[name] is str else 'a positive integer'}"
+                )
+        return cls(**values)
+
+
+def new_config(broker: str | None) -> bytes:
+    line = (
+        f"broker = {json.dumps(broker, ensure_ascii=False)}" if broker else '# broker = "redis://HOST:6379/0"'
+    )
+    return f"version = {VERSION}\n{line}\n".encode()
+
+
+def read_stored(path: Path) -> dict[str, Any]:
+    """Empty if nothing has been stored yet."""
+    if not path.exists():
+        return {}
+    stored = read_json(path, 16 << 20)
+    if not isinstance(stored, dict) or type(stored.get("version")) is not int:
+        raise BadInput(f"{path} is damaged; delete it and make its choices again")
+    check_version(str(path), stored["version"])
+    return stored
