@@ -1,0 +1,75 @@
+"""The Celery app: one thin task for each step."""
+
+import logging
+import os
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from celery import Celery
+from kombu import Exchange, Queue
+
+from . import ending, steps
+from .delivery import Delivery, Site, handle
+from .message import Step
+
+log = logging.getLogger("gkr_hnd")
+
+_WORK: dict[Step, Callable[[Delivery], str]] = {
+    Step.EXECUTE: steps.execute,
+    Step.PROVE: steps.prove,
+    Step.VERIFY: steps.verify,
+    Step.EVALUATE: steps.evaluate,
+    Step.SETTLE: steps.settle,
+    Step.COMPOSE: ending.compose,
+    Step.FAIL: ending.fail,
+}
+
+
+def create_app(site: Site) -> Celery:
+    """For a process of our own: a worker, or Flower. The client needs no Celery app."""
+    for name in [name for name in os.environ if name.startswith(("CELERY_BROKER", "CELERY_RESULT"))]:
+        del os.environ[name]  # meant for another app, and Celery would prefer them to our settings
+    app = Celery("gkr_hnd", set_as_current=False)
+    app.conf.update(
+        broker_url="redis://see-gkr-hnd-broker",  # a label: the transport connects by `site.broker`
+        broker_transport="gkr_hnd.tasks.transport:Transport",
+        broker_transport_options={
+            "broker": lambda: site.broker,
+            "name_of": cache(site.home.models.name_of),
+            # The dispatcher sends again what a dead worker took, so Redis need not track it.
+            "ack_emulation": False,
+            "priority_steps": [0],
+            "interval_start": 0.2,
+            "interval_step": 0.2,
+            "interval_max": 1,
+        },
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+        broker_channel_error_retry=True,
+        accept_content=["msgpack", "json"],  # tasks, and events
+        task_ignore_result=True,  # verdicts are signed records in the ledger
+        # A process takes a task only when it is free, so that a queue's length is the work that waits.
+        task_acks_late=True,
+        worker_prefetch_multiplier=1,
+        task_time_limit=site.home.settings.step_deadline,
+        worker_cancel_long_running_tasks_on_connection_loss=False,
+        # Control messages have no authenticated sender, and include `shutdown`.
+        worker_enable_remote_control=False,
+        worker_send_task_events=True,
+    )
+    # Declaring a queue writes a key that no party owns.
+    app.amqp.queues.new_missing = lambda name: Queue(name, Exchange(""), name, no_declare=True)
+    for step, work in _WORK.items():
+        app.task(name=step.task, shared=False)(_task(site, step, work))
+    return app
+
+
+def _task(site: Site, step: Step, work: Callable[[Delivery], str]) -> Callable[..., Any]:
+    def run(argument: bytes) -> str:
+        outcome = handle(site, argument, work)
+        if outcome.startswith(("dropped", "postponed", "rejected", "failed")):
+            log.warning("%s %r", step, outcome)
+        return outcome
+
+    return run

@@ -1,0 +1,137 @@
+"""From a queue's item to a step that may run: who sent it, for which job, and whether it is still wanted."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from gkr_hnd.crypto.errors import BadInput, Foreign, Overflow, Reason, Rejected, Unavailable
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.protocol.job import Job
+from gkr_hnd.protocol.messages import MAX_DETAIL
+from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.ledger import Ledger
+
+from .broker import Broker
+from .lease import leased
+from .message import Cause, Failure, Message, Step
+from .store import Store
+
+MAX_TRIES = 4
+
+
+class Site:
+    """A home and its connection to the broker."""
+
+    def __init__(self, home: Home, broker: Broker):
+        self.home, self.broker = home, broker
+        self._stores: dict[Role, Store] = {}
+
+    def store(self, role: Role) -> Store:
+        if role not in self._stores:
+            self._stores[role] = Store(self.broker, self.home.key(role))
+        return self._stores[role]
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        return Ledger(self.home.path)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """An authentic message, of a live job that this home serves, from the party that may send it."""
+
+    site: Site
+    store: Store
+    job: Job
+    step: Step
+    stage: str
+    sender: bytes
+    payload: bytes
+
+    @property
+    def slot(self) -> str:
+        return f"{self.step}.{self.stage}"
+
+    def get(self, owner: bytes, digest: bytes, limit: int) -> Blob:
+        return self.store.get(owner, self.job, digest, limit)
+
+    def send(self, step: Step, recipient: bytes, payload: bytes, repeat: bool = False) -> None:
+        """To the next step of the same stage."""
+        self.store.send(self.job, step, self.stage, recipient, payload, repeat)
+
+    def give_up(self, cause: Cause, detail: str) -> str:
+        failure = Failure(self.step, cause, detail.encode(errors="replace").decode()[:MAX_DETAIL])
+        self.send(Step.FAIL, self.job.request.verifier, failure.encode())
+        return f"failed: {detail}"
+
+
+def handle(site: Site, argument: bytes, work: Callable[[Delivery], str]) -> str:
+    """What became of the message, in a few words. Only a bug raises."""
+    try:
+        if (delivery := _receive(site, argument)) is None:
+            return "skipped: the job has ended"
+        with leased(delivery.store, delivery.job, delivery.slot) as died:
+            if died is None:
+                return "skipped: another process is at this step"
+            if died >= MAX_TRIES:
+                return delivery.give_up(Cause.CRASH, f"the step crashed or killed its worker {died} times")
+            try:
+                return work(delivery)
+            except BadInput as error:
+                return delivery.give_up(
+                    Cause.OVERFLOW if isinstance(error, Overflow) else Cause.CANNOT, str(error)
+                )
+    except (Rejected, BadInput) as error:
+        return f"dropped: {error}"
+    except Unavailable as error:
+        return f"postponed: {error}"
+
+
+def _receive(site: Site, argument: bytes) -> Delivery | None:
+    signed = Signed.receive(argument)
+    message, home = signed.open(Message, [signed.key]), site.home
+    store = site.store(message.step.role)
+    if not (posted := store.request(message.verifier, message.job)):
+        return None
+    request = Signed.receive(posted)
+    if message.step.role == Role.EVALUATOR:
+        # An evaluator knows no clients. The verifier vouches for the request, by signing its root.
+        if signed.key not in home.trusted(Role.VERIFIER):
+            raise Foreign(Reason.UNTRUSTED, "this evaluator does not trust the verifier")
+    elif request.key not in home.trusted(Role.CLIENT):
+        raise Foreign(Reason.UNTRUSTED, f"this {message.step.role} does not trust the client")
+    job = Job(request, home.models.get(message.model), [request.key])
+    if (job.root, job.request.client, job.request.verifier) != (
+        message.job,
+        message.client,
+        message.verifier,
+    ):
+        raise Foreign(Reason.BINDING, "the posted request is not the message's")
+    senders, recipients = _route(job, message.step, message.stage)
+    if (
+        signed.key not in senders
+        or message.recipient != store.key.public
+        or message.recipient not in recipients
+    ):
+        raise Foreign(Reason.WRONG_KEY, "the request does not name these parties for this step")
+    if job.request.expires <= time.time():
+        return None
+    return Delivery(site, store, job, message.step, message.stage, signed.key, message.payload)
+
+
+def _route(job: Job, step: Step, stage: str) -> tuple[tuple[bytes, ...], tuple[bytes, ...]]:
+    """Who may send a step, and who may take it."""
+    assignment, verifier = job.assignment(stage), (job.request.verifier,)
+    prover, index = (assignment.prover,), job.stages.index(stage)
+    return {
+        Step.EXECUTE: ((job.assignment(job.stages[index - 1]).prover,) if index else verifier, prover),
+        Step.PROVE: (prover, prover),
+        Step.VERIFY: (prover, verifier),
+        Step.EVALUATE: (verifier, assignment.evaluators),
+        Step.SETTLE: (assignment.evaluators, verifier),
+        Step.COMPOSE: (verifier, verifier),
+        Step.FAIL: ((*verifier, *prover, *assignment.evaluators), verifier),
+    }[step]

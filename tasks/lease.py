@@ -1,0 +1,46 @@
+"""One process at a time works on a step, and a step that keeps killing its process is given up."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from gkr_hnd.crypto.errors import Error, Unavailable
+from gkr_hnd.protocol.job import Job
+
+from .store import Store
+
+LEASE_SECONDS = 3
+
+
+@contextmanager
+def leased(store: Store, job: Job, slot: str) -> Iterator[int | None]:
+    """Gives how many earlier tries died, or None if another process is at it now.
+
+    A lease only saves work. Steps are idempotent, so one that lapses does no harm.
+    """
+    state, lease, tries = store.private(job.root), f"{store.private(job.root)}.{slot}", f"tries.{slot}"
+    with store.broker.faults():
+        won = store.redis.set(lease, b"", nx=True, ex=LEASE_SECONDS)
+        if won:
+            *_, count = store.keep(job, {"leased": b""}).hincrby(state, tries, 1).execute()
+    if not won:
+        yield None
+        return
+    done, crashed = threading.Event(), False
+    threading.Thread(target=_renew, args=(store, lease, done), daemon=True).start()
+    try:
+        yield count - 1
+    except BaseException as error:
+        crashed = not isinstance(error, Error)
+        raise
+    finally:
+        done.set()
+        with suppress(Unavailable), store.broker.faults():
+            pipe = store.redis.pipeline(transaction=False).delete(lease)
+            (pipe if crashed else pipe.hdel(state, tries)).execute()
+
+
+def _renew(store: Store, lease: str, done: threading.Event) -> None:
+    while not done.wait(LEASE_SECONDS / 3):
+        with suppress(Unavailable), store.broker.faults():
+            store.redis.expire(lease, LEASE_SECONDS)

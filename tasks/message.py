@@ -1,0 +1,126 @@
+"""What travels on a queue: one signed record, as the only argument of a Celery task."""
+
+import base64
+import json
+import secrets
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Annotated, Any
+
+import msgpack
+
+from gkr_hnd.crypto.errors import Foreign, Reason
+from gkr_hnd.protocol.encoding import Between, Digest, Key, Name, Record
+from gkr_hnd.protocol.limits import MAX_MESSAGE_BYTES
+from gkr_hnd.protocol.messages import Detail, Rows
+from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.workers.identity import Role
+
+from .queues import compose_queue, stage_queue
+
+
+class Step(StrEnum):
+    EXECUTE = "execute"
+    PROVE = "prove"
+    VERIFY = "verify"
+    EVALUATE = "evaluate"
+    SETTLE = "settle"
+    COMPOSE = "compose"
+    FAIL = "fail"  # a party tells the client that it cannot do its step
+
+    @property
+    def role(self) -> Role:
+        return {"execute": Role.PROVER, "prove": Role.PROVER, "evaluate": Role.EVALUATOR}.get(
+            self, Role.VERIFIER
+        )
+
+    @property
+    def task(self) -> str:
+        return f"gkr_hnd.{self}"
+
+
+@dataclass(frozen=True)
+class Message(Record):
+    tag = "message"
+
+    step: Step
+    job: Digest
+    model: Digest
+    stage: Name
+    client: Key
+    verifier: Key  # under whose prefix the request is posted
+    recipient: Key
+    payload: Annotated[bytes, Between(0, MAX_MESSAGE_BYTES)]
+
+    @property
+    def queue(self) -> str:
+        if self.step in (Step.COMPOSE, Step.FAIL):
+            return compose_queue(self.recipient, self.client)
+        return stage_queue(self.recipient, self.step.role, self.model, self.stage)
+
+
+@dataclass(frozen=True)
+class Boundary(Record):
+    """The payload of `execute`: a blob that the message's sender holds."""
+
+    tag = "boundary"
+
+    rows: Rows
+    blob: Digest
+
+
+class Cause(StrEnum):
+    OVERFLOW = "overflow"
+    CANNOT = "cannot"
+    CRASH = "crash"
+
+
+@dataclass(frozen=True)
+class Failure(Record):
+    """The payload of `fail`."""
+
+    tag = "failure"
+
+    step: Step
+    cause: Cause
+    detail: Detail
+
+
+def envelope(signed: Signed, message: Message, model_name: str = "") -> dict[str, Any]:
+    """Celery's message protocol, version 2. Nothing in it but the argument is ever believed."""
+    task_id, job = f"{message.job.hex()[:12]}-{secrets.token_hex(6)}", message.job.hex()
+    shown = f"job={job} model={model_name or message.model.hex()[:12]} block={message.stage}"
+    return {
+        "body": base64.b64encode(msgpack.packb([[signed.encode()], {}, {}])).decode(),
+        "content-type": "application/x-msgpack",
+        "content-encoding": "binary",
+        "headers": {
+            "lang": "py",
+            "task": message.step.task,
+            "id": task_id,
+            "root_id": task_id,
+            "argsrepr": shown,
+            "kwargsrepr": "{}",
+        },
+        "properties": {
+            "body_encoding": "base64",
+            "delivery_tag": task_id,
+            "delivery_info": {"exchange": "", "routing_key": message.queue},
+        },
+    }
+
+
+def unwrap(item: bytes, queue: str) -> tuple[Signed, Message]:
+    """The signed message in a queue's item. Whether its signer may send it is for the task to say."""
+    try:
+        if len(item) > 2 * MAX_MESSAGE_BYTES or item.count(b"[") + item.count(b"{") + item.count(b",") > 256:
+            raise ValueError("too large")
+        body = base64.b64decode(json.loads(item)["body"], validate=True)
+        (argument,), _, _ = msgpack.unpackb(body, max_array_len=3, max_map_len=4)
+        signed = Signed.receive(argument)
+    except (ValueError, TypeError, KeyError, msgpack.UnpackException):
+        raise Foreign(Reason.MALFORMED, "the item is not one of our tasks") from None
+    message = signed.open(Message, [signed.key])
+    if message.queue != queue:
+        raise Foreign(Reason.BINDING, "the message is for another queue")
+    return signed, message

@@ -1,0 +1,95 @@
+"""Which workers serve which queues. This is for people and supervisors: it decides no job."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
+
+from gkr_hnd.crypto.errors import Foreign
+from gkr_hnd.crypto.keys import SecretKey, key_id
+from gkr_hnd.protocol.encoding import Between, Record, Time
+from gkr_hnd.protocol.signed import Signed
+
+from .broker import Broker
+
+INTERVAL = 1.0  # between a worker's announcements
+_FRESH = 4  # seconds, by the server's clock, so that hosts need not agree on the time
+
+_Text = Annotated[str, Between(1, 255)]
+
+
+@dataclass(frozen=True)
+class Presence(Record):
+    tag = "presence"
+
+    node: _Text
+    queues: Annotated[tuple[_Text, ...], Between(0, 1 << 16)]
+    processes: Annotated[int, Between(0, 1 << 16)]
+    time: Time
+
+
+class Memory(NamedTuple):
+    used: int
+    limit: float
+
+
+class Monitor:
+    def __init__(self, broker: Broker):
+        self._broker = broker
+        self._redis: Any = broker.connect()
+
+    def announce(self, key: SecretKey, node: str, queues: Sequence[str], processes: int) -> None:
+        with self._broker.faults():
+            presence = Presence(node, tuple(queues), processes, self._redis.time()[0])
+            table = _table(key.public)
+            self._redis.hset(table, node, Signed.by(key, presence).encode())
+            self._redis.expire(table, _FRESH)
+
+    def retire(self, owner: bytes, *nodes: str) -> None:
+        with self._broker.faults():
+            self._redis.hdel(_table(owner), *nodes)
+
+    def prune(self, owner: bytes) -> None:
+        """Remove what killed workers left."""
+        with self._broker.faults():
+            listed = self._redis.hkeys(_table(owner))
+        if dead := set(listed) - {worker.node.encode() for worker in self.workers(owner)}:
+            self.retire(owner, *dead)
+
+    def workers(self, owner: bytes) -> list[Presence]:
+        with self._broker.faults():
+            now, entries = self._redis.time()[0], self._redis.hvals(_table(owner))
+        found = []
+        for entry in entries:
+            try:
+                found.append(Signed.receive(entry).open(Presence, [owner]))
+            except Foreign:
+                continue
+        return [worker for worker in found if abs(now - worker.time) <= _FRESH]
+
+    def processes(self, owners: Iterable[bytes]) -> dict[str, int]:
+        """For each queue of these owners that is served, by how many processes."""
+        counts: dict[str, int] = {}
+        for worker in (worker for owner in set(owners) for worker in self.workers(owner)):
+            for queue in worker.queues:
+                counts[queue] = counts.get(queue, 0) + worker.processes
+        return counts
+
+    def depths(self, queues: Sequence[str]) -> list[int]:
+        with self._broker.faults():
+            pipe = self._redis.pipeline(transaction=False)
+            for queue in queues:
+                pipe.llen(queue)
+            return list(pipe.execute())
+
+    def memory(self) -> Memory:
+        with self._broker.faults():
+            info = self._redis.info("memory")
+        used, limit = (info.get(name) for name in ("used_memory", "maxmemory"))
+        return Memory(
+            used if isinstance(used, int) else 0, limit if isinstance(limit, int) and limit else math.inf
+        )
+
+
+def _table(owner: bytes) -> str:
+    return f"{key_id(owner)}.public.workers"

@@ -1,0 +1,15 @@
+"""Queue names. Each starts with its owner's key id, which is what a Redis ACL matches."""
+
+from gkr_hnd.crypto.keys import key_id
+from gkr_hnd.workers.identity import Role
+
+POOL_ROLES = (Role.PROVER, Role.VERIFIER, Role.EVALUATOR)
+
+
+def stage_queue(owner: bytes, role: Role, model: bytes, stage: str) -> str:
+    return f"{key_id(owner)}.queue.{role}.{model.hex()[:12]}.block-{stage}"
+
+
+def compose_queue(verifier: bytes, client: bytes) -> str:
+    """Served only in the client's home, where the ledger is."""
+    return f"{key_id(verifier)}.queue.{Role.VERIFIER}.compose.{key_id(client)}"

@@ -1,0 +1,128 @@
+"""The steps of one stage. Each fetches what its role needs, calls the role, and sends the next step.
+
+A step that is delivered again sends the result that it remembers, so one repeated `execute` of the first
+stage walks the whole job and redoes only what was lost.
+"""
+
+import time
+
+from gkr_hnd.crypto.errors import BadInput, Foreign, Rejected, Unavailable
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.protocol import chain, corrections, tensors
+from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES
+from gkr_hnd.protocol.relations import relation_of
+from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.workers.evaluator import Evaluator
+from gkr_hnd.workers.prover import Prover
+from gkr_hnd.workers.verifier import Asking, Verifier
+
+from .delivery import Delivery
+from .message import Boundary, Step
+from .store import Memo
+
+_SLOWEST_EVALUATOR = 20e6  # bytes of witness a second
+
+
+def execute(task: Delivery) -> str:
+    job, store = task.job, task.store
+    if (memo := _recall(task)) and store.holds(job, [Boundary.decode(memo.values[1]).blob, *memo.values[2:]]):
+        _, output, _, notes = memo.values
+        _pass_on(task, output, repeat=True)
+        task.send(Step.PROVE, store.key.public, notes, repeat=True)
+        return "repeated"
+    given, architecture, supplied = Boundary.decode(task.payload), job.model.architecture, None
+    boundary = task.get(task.sender, given.blob, tensors.largest_size(given.rows, architecture.width))
+    if digest := job.corrections(task.stage):
+        limit = tensors.largest_size(given.rows, corrections.width(architecture))
+        supplied = task.get(job.request.verifier, digest, limit)
+    prover = Prover(store.key, task.site.home.models.weights)
+    try:
+        run = prover.execute(job, task.stage, given.rows, boundary, supplied)
+    except Rejected as error:
+        raise BadInput(f"the input that block {task.stage} was sent is unusable: {error.detail}") from None
+    # The next stage starts before this one's witness is written.
+    store.put(job, run.execution.output)
+    _pass_on(task, output := Boundary(run.rows, run.execution.output.digest).encode())
+    witness, sealed = prover.publish(run)
+    store.put(job, witness)
+    store.put(job, blob := Blob(sealed))
+    _remember(task, output, witness.digest, blob.digest)
+    task.send(Step.PROVE, store.key.public, blob.digest)
+    return f"executed {run.rows} tokens; the witness has {len(witness.data):,} bytes"
+
+
+def prove(task: Delivery) -> str:
+    if memo := _recall(task):
+        proof = memo.values[1]
+    else:
+        notes = task.get(task.sender, task.payload, MAX_REGISTRATION_BYTES)
+        proof = Prover(task.store.key, task.site.home.models.weights).prove(
+            task.job, task.stage, bytes(notes.data)
+        )
+        _remember(task, proof)
+    task.send(Step.VERIFY, task.job.request.verifier, proof, repeat=bool(memo))
+    return "repeated" if memo else f"proved in {len(proof):,} bytes"
+
+
+def verify(task: Delivery) -> str:
+    job = task.job
+    if not (memo := (known := _recall(task))):
+        outcome = Verifier(task.store.key).verify(job, task.stage, task.payload)
+        if not isinstance(outcome, Asking):
+            return _announce(task, outcome)
+        memo = _remember(task, *outcome)
+    # Each time the deadline passes in silence, one more of the request's evaluators is asked.
+    size = relation_of(job.model).witness_size(job.model.stages[task.stage], job.request.rows)
+    deadline = task.site.home.settings.evaluator_deadline + size / _SLOWEST_EVALUATOR
+    asked = job.assignment(task.stage).evaluators[: 1 + int(max(0, time.time() - memo.time - 1) / deadline)]
+    for evaluator in asked:
+        task.send(Step.EVALUATE, evaluator, memo.values[1], repeat=bool(known))
+    return "repeated" if known else "the proof holds"
+
+
+def evaluate(task: Delivery) -> str:
+    if memo := _recall(task):
+        response = memo.values[1]
+    else:
+        prover, evaluator = task.job.assignment(task.stage).prover, Evaluator(task.store.key, [task.sender])
+        response = evaluator.evaluate(task.job.model, task.payload, lambda *blob: task.get(prover, *blob))
+        _remember(task, response)
+    task.send(Step.SETTLE, task.sender, response, repeat=bool(memo))
+    return "repeated" if memo else "answered"
+
+
+def settle(task: Delivery) -> str:
+    # A verdict is kept and repeated, so that a lost rejection is not replaced by a second opinion.
+    if not (verdict := task.store.recall(task.job, task.slot)):
+        if not (memo := task.store.recall(task.job, f"{Step.VERIFY}.{task.stage}")):
+            raise Unavailable("the checked proof is no longer in Redis")
+        decision = Verifier(task.store.key).settle(task.job, task.stage, memo.values[2], task.payload)
+        verdict = task.store.remember(task.job, task.slot, decision.encode())
+    return _announce(task, Signed.decode(verdict.values[0]))
+
+
+def _pass_on(task: Delivery, boundary: bytes, repeat: bool = False) -> None:
+    job = task.job
+    for stage in job.stages[job.stages.index(task.stage) + 1 :][:1]:
+        task.store.send(job, Step.EXECUTE, stage, job.assignment(stage).prover, boundary, repeat)
+
+
+def _announce(task: Delivery, decision: Signed) -> str:
+    task.send(Step.COMPOSE, task.job.request.verifier, decision.encode())
+    try:
+        chain.open_decision(task.job, task.stage, decision)
+    except Foreign:
+        raise
+    except Rejected as error:
+        return f"rejected: {error}"
+    return "accepted"
+
+
+def _remember(task: Delivery, *values: bytes) -> Memo:
+    return task.store.remember(task.job, task.slot, Blob(task.payload).digest, *values)
+
+
+def _recall(task: Delivery) -> Memo | None:
+    """The result of this step, if it has been computed from this payload."""
+    memo = task.store.recall(task.job, task.slot)
+    return memo if memo and memo.values[0] == Blob(task.payload).digest else None

@@ -1,0 +1,173 @@
+"""What one key keeps in Redis, and reads of others. All of it can be lost, and none of it is believed.
+
+OWNER.queue.…                 tasks             peers may push, and read the length
+OWNER.public.JOB.request      a live job        peers may read
+OWNER.public.JOB.DIGEST       a blob, in chunks
+OWNER.public.workers          who serves what
+OWNER.private.…               leases, tries, results already computed, and the index of all these
+"""
+
+import json
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import wraps
+from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
+
+from gkr_hnd.crypto.errors import Foreign, Unavailable
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.keys import SecretKey, key_id
+from gkr_hnd.protocol.encoding import Between, Digest, Name, Record, Time
+from gkr_hnd.protocol.job import Job
+from gkr_hnd.protocol.limits import MAX_BLOB_BYTES, MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES
+from gkr_hnd.protocol.signed import Signed
+
+from .broker import Broker
+from .message import Message, Step, envelope
+
+CHUNK = 1 << 20
+# A queue that nobody serves must not grow for ever. What is not pushed is sent again later.
+_QUEUE_LIMIT, _QUEUE_LIMIT_FOR_REPEATS = 4096, 32
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Memo(Record):
+    """A step's result, kept so that a repeated message costs little. Signed, since Redis could alter it."""
+
+    tag = "memo"
+
+    job: Digest
+    slot: Name
+    time: Time
+    values: Annotated[tuple[Annotated[bytes, Between(0, MAX_MESSAGE_BYTES)], ...], Between(0, 8)]
+
+
+def _guarded(method: Callable[Concatenate["Store", P], T]) -> Callable[Concatenate["Store", P], T]:
+    @wraps(method)
+    def guarded(self: "Store", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        with self.broker.faults():
+            return method(self, *args, **kwargs)
+
+    return guarded
+
+
+class Store:
+    def __init__(self, broker: Broker, key: SecretKey):
+        self.broker, self.key, self._owner = broker, key, key_id(key.public)
+        self.redis: Any = broker.connect()
+
+    @_guarded
+    def send(
+        self, job: Job, step: Step, stage: str, recipient: bytes, payload: bytes, repeat: bool = False
+    ) -> None:
+        request = job.request
+        message = Message(
+            step, job.root, request.model, stage, request.client, request.verifier, recipient, payload
+        )
+        if self.redis.llen(message.queue) < (_QUEUE_LIMIT_FOR_REPEATS if repeat else _QUEUE_LIMIT):
+            self.redis.lpush(message.queue, json.dumps(envelope(Signed.by(self.key, message), message)))
+
+    @_guarded
+    def post_request(self, job: Job) -> None:
+        """Parties work on a job, and keep its blobs, only while its request is posted."""
+        self.redis.set(_public(self._owner, job.root, "request"), job.signed.encode(), ex=_lifetime(job))
+
+    @_guarded
+    def withdraw_request(self, root: bytes) -> None:
+        self.redis.delete(_public(self._owner, root, "request"))
+        self._forget(self._owner, root)
+
+    @_guarded
+    def request(self, verifier: bytes, root: bytes) -> bytes:
+        """Empty once the job has ended."""
+        return bytes(self.redis.getrange(_public(key_id(verifier), root, "request"), 0, MAX_REQUEST_BYTES))
+
+    @_guarded
+    def put(self, job: Job, blob: Blob) -> None:
+        key = _public(self._owner, job.root, blob.digest.hex())
+        chunks = [blob.data[at : at + CHUNK] for at in range(0, len(blob.data), CHUNK)]
+        pipe = self.keep(job, {f"blob.{blob.digest.hex()}": b""})
+        # Chunks are fields by number, so writing a blob twice, even at once, gives the same blob.
+        for index, chunk in [*enumerate(chunks), ("size", len(blob.data))]:
+            pipe.hset(key, index, chunk)
+        pipe.expire(key, _lifetime(job)).execute()
+
+    @_guarded
+    def get(self, owner: bytes, job: Job, digest: bytes, limit: int) -> Blob:
+        key = _public(key_id(owner), job.root, digest.hex())
+        size, first = self.redis.hmget(key, "size", 0)
+        size = _number(size)
+        if not first or size > min(limit, MAX_BLOB_BYTES):
+            raise Unavailable(f"blob {digest.hex()[:12]} is missing, or larger than it can be")
+        data = bytearray(first)
+        for index in range(1, -(-size // CHUNK)):
+            data += (self.redis.hget(key, index) or b"")[:CHUNK]
+        if (blob := Blob(data)).digest != digest:
+            raise Unavailable(f"blob {digest.hex()[:12]} is damaged")
+        return blob
+
+    def holds(self, job: Job, digests: Iterable[bytes]) -> bool:
+        try:
+            return all(self.get(self.key.public, job, digest, MAX_BLOB_BYTES) for digest in digests)
+        except Unavailable:
+            return False
+
+    @_guarded
+    def remember(self, job: Job, slot: str, *values: bytes) -> Memo:
+        memo = Memo(job.root, slot, int(time.time()), values)
+        self.keep(job, {f"memo.{slot}": Signed.by(self.key, memo).encode()}).execute()
+        return memo
+
+    @_guarded
+    def recall(self, job: Job, slot: str) -> Memo | None:
+        if not (data := self.redis.hget(self.private(job.root), f"memo.{slot}")):
+            return None
+        try:
+            memo = Signed.receive(data).open(Memo, [self.key.public])
+        except Foreign:
+            return None
+        return memo if (memo.job, memo.slot) == (job.root, slot) else None
+
+    @_guarded
+    def sweep(self) -> None:
+        """Delete what this key holds for jobs that have ended. Even a full Redis allows that."""
+        index = f"{self._owner}.private.jobs"
+        for member in self.redis.srandmember(index, 256):
+            verifier, _, root = member.decode("ascii", "replace").partition(".")
+            try:
+                if not self.redis.exists(_public(verifier, bytes.fromhex(root), "request")):
+                    self._forget(verifier, bytes.fromhex(root))
+            except ValueError:
+                self.redis.srem(index, member)
+
+    def private(self, root: bytes) -> str:
+        return f"{self._owner}.private.{root.hex()}"
+
+    def keep(self, job: Job, fields: dict[str, bytes]) -> Any:
+        """A pipeline that notes `fields` of this job, where `sweep` will find them."""
+        pipe = self.redis.pipeline(transaction=False)
+        pipe.sadd(f"{self._owner}.private.jobs", f"{key_id(job.request.verifier)}.{job.root.hex()}")
+        return pipe.hset(self.private(job.root), mapping=fields).expire(
+            self.private(job.root), _lifetime(job)
+        )
+
+    def _forget(self, verifier: str, root: bytes) -> None:
+        names = (name.decode("ascii", "replace") for name in self.redis.hkeys(self.private(root)))
+        blobs = [_public(self._owner, root, name[5:]) for name in names if name.startswith("blob.")]
+        self.redis.delete(*blobs, self.private(root))
+        self.redis.srem(f"{self._owner}.private.jobs", f"{verifier}.{root.hex()}")
+
+
+def _public(owner: str, root: bytes, name: str) -> str:
+    return f"{owner}.public.{root.hex()}.{name}"
+
+
+def _lifetime(job: Job) -> int:
+    return max(1, job.request.expires - int(time.time()))
+
+
+def _number(data: bytes | None) -> int:
+    return int(data) if data and len(data) < 20 and data.isdigit() else 0

@@ -1,0 +1,102 @@
+"""The module to give Celery: `celery -A gkr_hnd.tasks.worker worker -Q …`.
+
+It serves the home in GKR_HND_HOME, on that home's broker or on GKR_HND_BROKER.
+"""
+
+import os
+import signal
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import billiard
+from celery import bootsteps, signals
+from celery.exceptions import SecurityWarning
+from celery.worker import consumer, state
+from threadpoolctl import threadpool_limits
+
+from gkr_hnd.crypto.errors import Unavailable
+from gkr_hnd.crypto.keys import key_id
+from gkr_hnd.workers.home import Home, locate
+from gkr_hnd.workers.identity import Role
+
+from .app import create_app
+from .broker import Broker
+from .delivery import Site
+from .presence import INTERVAL, Monitor
+
+_home = Home(locate(None))
+site = Site(_home, Broker.of(_home))
+app = create_app(site)
+
+warnings.filterwarnings("ignore", category=SecurityWarning)  # about running pickle as root; we accept none
+
+
+class Consumer(consumer.Consumer):  # type: ignore[misc]
+    def __init__(self, *args: Any, **options: Any):
+        # Both act on what other workers say, whatever the command line.
+        super().__init__(*args, **options | {"without_gossip": True, "without_mingle": True})
+
+
+class Housekeeping(bootsteps.StartStopStep):  # type: ignore[misc]
+    """While connected: say what this worker serves, and free what ended jobs left in Redis."""
+
+    requires = ("celery.worker.consumer.tasks:Tasks",)
+
+    def __init__(self, parent: Any, **options: Any):
+        super().__init__(parent, **options)
+        self._monitor, self._timer = Monitor(site.broker), None
+        self._queues: dict[Role, list[str]] = {}
+
+    def start(self, parent: Any) -> None:
+        names = [queue.name for queue in parent.task_consumer.queues]
+        for role, key in _home.keys.items():
+            if own := [name for name in names if name.startswith(f"{key_id(key.public)}.")]:
+                self._queues[role] = own
+        self._tick(parent)
+        self._timer = parent.timer.call_repeatedly(INTERVAL, self._tick, (parent,))
+
+    def stop(self, parent: Any) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    def retire(self, node: str) -> None:
+        with suppress(Unavailable):
+            for role in self._queues:
+                self._monitor.retire(_home.key(role).public, node)
+
+    def shutdown(self, parent: Any) -> None:
+        self.stop(parent)
+        self.retire(parent.hostname)
+
+    def _tick(self, parent: Any) -> None:
+        if state.should_stop is not None:
+            self.retire(parent.hostname)
+            return
+        with suppress(Unavailable):
+            for role in self._queues:
+                site.store(role).sweep()
+            for role, queues in self._queues.items():
+                self._monitor.announce(_home.key(role), parent.hostname, queues, parent.pool.num_processes)
+                self._monitor.prune(_home.key(role).public)
+
+
+app.conf.worker_consumer = f"{__name__}:Consumer"
+app.steps["consumer"].add(Housekeeping)
+
+
+def _abort(*_: object) -> None:
+    """SIGUSR2 stops the pool at once. Its steps are idempotent, and Celery's own shutdown takes seconds."""
+    for child in billiard.active_children():
+        with suppress(OSError):
+            os.kill(child.pid, signal.SIGKILL)
+            os.waitpid(child.pid, 0)
+    os._exit(0)
+
+
+def _prepare(**_: object) -> None:
+    signal.signal(signal.SIGUSR2, _abort)
+    threadpool_limits(1)  # the pool's processes are the parallelism
+
+
+signals.worker_init.connect(_prepare)
