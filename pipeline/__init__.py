@@ -1,0 +1,29 @@
+"""The public Python API. Only the names in `__all__` are kept stable from release to release."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gkr_hnd.crypto.errors import BadInput, Error, Reason, Rejected, Unavailable
+
+if TYPE_CHECKING:
+    from .client import Client
+    from .results import Attestation, JobStatus, Result
+
+__all__ = [
+    "Attestation",
+    "BadInput",
+    "Client",
+    "Error",
+    "JobStatus",
+    "Reason",
+    "Rejected",
+    "Result",
+    "Unavailable",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # On demand, so that `gkr-hnd --help` does not wait for NumPy.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(".client" if name == "Client" else ".results", __name__), name)

@@ -1,0 +1,44 @@
+"""The command line: a thin shell over the client. Commands import what they need, so that --help is quick."""
+
+import logging
+import os
+import signal
+import sys
+
+from ..terminal import Notices
+from . import jobs, models, parties, pools, tools
+from .common import app
+
+__all__ = ["jobs", "main", "models", "parties", "pools", "tools"]
+
+
+def main() -> None:
+    _hide_password()
+    for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if stop != signal.SIGHUP or signal.getsignal(stop) != signal.SIG_IGN:  # as nohup leaves it
+            signal.signal(stop, _interrupt)
+    log = logging.getLogger("gkr_hnd")
+    log.addHandler(Notices())
+    log.propagate = False
+    app(prog_name="gkr-hnd")
+
+
+def _interrupt(number: int, frame: object) -> None:
+    """Once: a second signal must not cut short the stopping of our children."""
+    for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(stop, lambda *_: None)
+    raise KeyboardInterrupt
+
+
+def _hide_password() -> None:
+    """Start again with the broker URL in the environment, where other users' `ps` cannot read it."""
+    for at, word in enumerate(sys.argv):
+        words = (
+            sys.argv[at : at + 2] if word == "--broker" else [word] if word.startswith("--broker=") else []
+        )
+        if words and "@" in words[-1]:
+            start = len(sys.orig_argv) - len(sys.argv) + at
+            command = sys.orig_argv[:start] + sys.orig_argv[start + len(words) :]
+            os.execve(
+                sys.executable, command, {**os.environ, "GKR_HND_BROKER": words[-1].removeprefix("--broker=")}
+            )

@@ -1,0 +1,109 @@
+"""A model on its way to another host: the registration and, for a prover, the weights of its blocks.
+
+A bundle is an uncompressed ZIP file. Members are read by name, at sizes that the registration fixes, and
+nothing is ever extracted under a name that the file chose.
+"""
+
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from gkr_hnd.crypto.errors import BadInput, Rejected
+from gkr_hnd.crypto.header import with_header, without_header
+from gkr_hnd.crypto.matrix import Matrix, peak
+from gkr_hnd.crypto.mlkzg import Parameters
+from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES
+from gkr_hnd.protocol.registration import Model, Stage
+from gkr_hnd.workers import files
+from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.models import (
+    MAX_PARAMETER_BYTES,
+    Staging,
+    read_parameters,
+    read_registration,
+    write_registration,
+)
+
+
+def export_model(home: Home, model: Model, stages: Sequence[str], path: Path) -> None:
+    """With the weights of `stages`."""
+    with files.writing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("bundle", with_header("bundle", home.models.name_of(model.id).encode()))
+        archive.writestr("registration", write_registration(model))
+        if stages:
+            archive.writestr("parameters", home.models.parameters(model.registration.parameters).data)
+        for stage in stages:
+            for name, matrix in home.models.weights(model.stages[stage]).matrices.items():
+                archive.writestr(f"weights/{stage}/{name}", matrix.values.astype("<f8").tobytes())
+
+
+def import_model(home: Home, path: Path, name: str | None) -> tuple[str, Model, list[str]]:
+    """The model's name here, the model, and the stages whose weights were checked and kept."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _import(home, archive, name)
+    except OSError as error:
+        raise BadInput(f"cannot read {path}: {error.strerror or error}") from None
+    except (zipfile.BadZipFile, EOFError, UnicodeDecodeError, NotImplementedError, Rejected) as error:
+        raise BadInput(
+            f"{path} is damaged, or was not made by `gkr-hnd export`: {str(error)!r:.200}"
+        ) from None
+
+
+def _import(home: Home, archive: zipfile.ZipFile, name: str | None) -> tuple[str, Model, list[str]]:
+    suggested = without_header("bundle", _member(archive, "bundle", 4096)).decode()
+    model = read_registration(_member(archive, "registration", MAX_REGISTRATION_BYTES))
+    if model.registrar not in home.trusted(Role.REGISTRAR):
+        raise BadInput(
+            "this home does not trust the model's registrar; add it with `gkr-hnd trust add NAME IDENTITY`"
+        )
+    # Nobody signed the bundle's name, so it never takes one that is in use.
+    if name is None and home.models.names().get(suggested, model.id) != model.id:
+        raise BadInput(f"`{suggested}` names another model here; say which name this one gets with --name")
+    name = files.check_name("model", suggested if name is None else name)
+    offered = {member.split("/")[1] for member in archive.namelist() if member.startswith("weights/")}
+    stages = [stage for stage in model.stages if stage in offered and Role.PROVER in home.keys]
+    with home.models.staging() as staging:
+        if stages:
+            data = _member(archive, "parameters", MAX_PARAMETER_BYTES)
+            parameters = read_parameters(data, model.registration.parameters)
+            for stage in stages:
+                _import_weights(archive, model.stages[stage], parameters, staging)
+            home.models.add_parameters(parameters)
+        home.models.install(staging, model, name)
+    return name, model, stages
+
+
+def _import_weights(archive: zipfile.ZipFile, stage: Stage, parameters: Parameters, staging: Staging) -> None:
+    wrong = BadInput(f"the weights of block {stage.name} are not the ones that the registration commits to")
+    matrices = {}
+    for name, (rows, columns) in stage.shapes.items():
+        data = _member(archive, f"weights/{stage.name}/{name}", 8 * rows * columns)
+        if len(data) != 8 * rows * columns:
+            raise wrong
+        values = np.frombuffer(data, "<f8").reshape(rows, columns)
+        if not np.isfinite(values).all() or peak(values) >> 62 or (values != np.trunc(values)).any():
+            raise wrong
+        matrices[name] = Matrix(values)
+    if not stage.tiling.matches(
+        parameters, list(matrices.values()), [stage.commitments(n) for n in matrices]
+    ):
+        raise wrong
+    for name, matrix in matrices.items():
+        staging.keep(stage.name, name, matrix.values)
+
+
+def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
+    if name not in archive.namelist():
+        raise zipfile.BadZipFile(f"it lacks {name}")
+    info = archive.getinfo(name)
+    if (
+        info.compress_type != zipfile.ZIP_STORED
+        or info.flag_bits & 1
+        or max(info.file_size, info.compress_size) > limit
+    ):
+        raise zipfile.BadZipFile(f"{name} is compressed, encrypted or too large")
+    return archive.read(info)

@@ -1,0 +1,82 @@
+"""A child process, in a group of its own, that is started again when it dies and never outlives us."""
+
+import logging
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
+
+log = logging.getLogger("gkr_hnd")
+
+
+class Child:
+    """Call `tend` from one long-lived thread: Linux ties a child's life to the thread that started it."""
+
+    def __init__(
+        self,
+        label: str,
+        command: Sequence[str],
+        folder: Path,
+        output: IO[bytes] | int,
+        environment: Mapping[str, str] | None = None,
+        abort: signal.Signals = signal.SIGTERM,
+    ):
+        self.label, self._command, self._folder, self._output = label, command, folder, output
+        self._environment, self._abort = {**os.environ, **(environment or {})}, abort
+        self._process: subprocess.Popen[bytes] | None = None
+        self._started = self._delay = 0.0
+
+    @property
+    def alive(self) -> bool:
+        return self._process is not None and self._process.poll() is None
+
+    def tend(self) -> None:
+        if self.alive:
+            return
+        if self._process:
+            log.warning("%s ended with status %s; starting it again", self.label, self._process.returncode)
+            # One that dies at once, time after time, is not started more often than every few seconds.
+            self._delay = min(4, 2 * self._delay + 0.25) if time.monotonic() - self._started < 5 else 0
+            self.wait(0)
+        if time.monotonic() >= self._started + self._delay:
+            launcher = [
+                sys.executable,
+                "-I",
+                "-S",
+                str(Path(__file__).with_name("launch.py")),
+                str(os.getpid()),
+            ]
+            self._started = time.monotonic()
+            self._process = subprocess.Popen(
+                [*launcher, *self._command],
+                stdin=subprocess.DEVNULL,
+                stdout=self._output,
+                stderr=self._output,
+                cwd=self._folder,
+                env=self._environment,
+                start_new_session=True,
+            )
+
+    def drain(self) -> None:
+        """Ask it to finish its work and end."""
+        if self._process:
+            self._process.terminate()
+
+    def abort(self) -> None:
+        if self._process:
+            self._process.send_signal(self._abort)
+
+    def wait(self, seconds: float) -> None:
+        """Then kill whatever is left of its group."""
+        if process := self._process:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(seconds)
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+            self._process = None

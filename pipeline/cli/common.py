@@ -1,0 +1,80 @@
+"""Options that every command has, and how outcomes become output and exit codes."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gkr_hnd.crypto.errors import BadInput, Error, Rejected, Unavailable
+
+from ..terminal import say, tell
+
+app = typer.Typer(
+    help="Verified Transformer inference: the GKR-HND protocol on Celery and Redis.",
+    epilog="Exit codes: 0 done or accepted, 2 bad usage or input, 3 rejected, 4 unavailable or timed out.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+HomeOption = Annotated[
+    Path | None, typer.Option("--home", metavar="DIR", help="Keys, models and jobs. [env: GKR_HND_HOME]")
+]
+BrokerOption = Annotated[
+    str | None,
+    typer.Option(
+        "--broker", metavar="URL", help="A Redis, in place of the embedded one. [env: GKR_HND_BROKER]"
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+ModelArgument = Annotated[str, typer.Argument(metavar="NAME", help="A model's name or id.")]
+BlocksOption = Annotated[str | None, typer.Option(metavar="LIST", help="Such as 0-3,7. All by default.")]
+
+_EXIT_CODES = {BadInput: 2, Rejected: 3, Unavailable: 4}
+
+
+class Report:
+    """A command's outcome: text, or one JSON object."""
+
+    def __init__(self, as_json: bool):
+        self.as_json = as_json
+        self.known: dict[str, Any] = {}  # goes into the JSON object, however the command ends
+
+    def done(self, text: str, **values: Any) -> None:
+        say(json.dumps(self.known | values) if self.as_json else text)
+
+    def failed(self, error: Error) -> None:
+        values = {"status": "unavailable" if isinstance(error, Unavailable) else "error", "error": str(error)}
+        if isinstance(error, Rejected):
+            values |= {"status": "rejected", **vars(error)}
+        tell(f"{'rejected' if isinstance(error, Rejected) else 'error'}: {error}")
+        if self.as_json:
+            say(json.dumps(values | self.known))
+
+
+@contextmanager
+def reporting(as_json: bool) -> Iterator[Report]:
+    report = Report(as_json)
+    try:
+        try:
+            yield report
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise BadInput(
+                f"{error.strerror or error}: {error.filename}" if error.filename else str(error)
+            ) from None
+        except MemoryError:
+            raise Unavailable("this host does not have the memory for that") from None
+    except Error as error:
+        report.failed(error)
+        raise typer.Exit(
+            next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind))
+        ) from None
+    except KeyboardInterrupt:
+        tell("interrupted" + (f"; job {report.known['job']} is not lost" if "job" in report.known else ""))
+        raise typer.Exit(130) from None

@@ -1,0 +1,64 @@
+"""`gkr-hnd demo`: register, run, audit, and see a tampered receipt refused."""
+
+import tempfile
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from safetensors.numpy import load_file
+
+from gkr_hnd.crypto.errors import Rejected
+from gkr_hnd.crypto.matrix import Floats
+from gkr_hnd.protocol.audit import read_receipt, write_receipt
+from gkr_hnd.protocol.messages import Receipt
+
+from ..client import Client
+from ..registering import HND_TINY
+from ..terminal import say, tell
+from . import progress
+from .common import Report
+from .jobs import describe
+
+NAME, PROMPT = "hnd-tiny", "ROMEO:\nWhat"
+
+
+def run_demo(report: Report, home: Path | None, broker: str | None) -> None:
+    show = tell if report.as_json else say
+    with ExitStack() as stack:
+        client = Client(
+            home or stack.enter_context(tempfile.TemporaryDirectory(prefix="gkr-hnd-demo-")), broker
+        )
+        show(f"1. Register {NAME}, a trained byte-level model with 4 blocks.")
+        with progress.committing() as bar:
+            show(f"   model id {client.register(HND_TINY, NAME, progress=bar)}")
+        show("2. Start a Redis-protocol server, and Celery pools for prover, verifier and evaluator.")
+        if not client._home.lock("cluster").taken():
+            stack.enter_context(client.cluster())
+        show(f"3. Run the blocks on the embedding of {PROMPT!r}.")
+        started = time.monotonic()
+        result = client.result(client.submit(NAME, _embed(PROMPT)), progress=progress.by_block())
+        show(f"   accepted in {time.monotonic() - started:.2f} s; receipt of {len(result.receipt):,} bytes")
+        show(f"4. Audit the receipt: {describe(client.audit(result.receipt, output=result.output))}")
+        show("5. Change one bit of a proof in the receipt, and audit it again.")
+        try:
+            client.audit(_tampered(result.receipt))
+        except Rejected as error:
+            report.done(f"   refused, for {error}", job=result.job, status="accepted", tampered="rejected")
+        else:
+            raise RuntimeError("a tampered receipt passed the audit")
+
+
+def _embed(text: str) -> Floats:
+    weights = load_file(HND_TINY / "model.safetensors")
+    tokens, positions = (weights[f"{name}_emb.weight"].astype(np.float64) for name in ("tok", "pos"))
+    return np.asarray(tokens[list(text.encode())] + positions[: len(text)])
+
+
+def _tampered(receipt: bytes) -> bytes:
+    signed = read_receipt(receipt)
+    decision = Receipt.decode(signed.body).decisions[1].body
+    body = bytearray(signed.body)
+    body[body.index(decision) + len(decision) // 4] ^= 1
+    return write_receipt(replace(signed, body=bytes(body)))

@@ -1,0 +1,117 @@
+"""Commands that bring a model into a home, or take it to another."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from gkr_hnd.crypto.errors import BadInput
+
+from . import progress
+from .common import BlocksOption, BrokerOption, HomeOption, JsonOption, ModelArgument, app, reporting
+from .jobs import open_client
+
+
+@app.command()
+def register(
+    checkpoint: Annotated[
+        str, typer.Argument(metavar="CHECKPOINT", help="A folder, or `hnd-tiny` for the bundled model.")
+    ],
+    name: Annotated[str, typer.Option("--name", metavar="NAME", help="What to call the model in this home.")],
+    fraction_bits: Annotated[int, typer.Option(metavar="F", help="The scale is 2^F; from 8 to 24.")] = 20,
+    relation: Annotated[
+        str, typer.Option(metavar="fixed|field", help="Which of the paper's relations.")
+    ] = "fixed",
+    home: HomeOption = None,
+    broker: BrokerOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Quantise a checkpoint, commit to it, and print the model id."""
+    with reporting(as_json) as report:
+        with progress.committing() as bar:
+            model_id = open_client(home, broker).register(
+                checkpoint, name, fraction_bits=fraction_bits, relation=relation, progress=bar
+            )
+        report.done(model_id, model=name, model_id=model_id)
+
+
+@app.command()
+def export(
+    name: ModelArgument,
+    role: Annotated[
+        Literal["prover", "verifier", "evaluator", "client"], typer.Option(help="Only a prover gets weights.")
+    ],
+    output: Annotated[Path, typer.Option(metavar="FILE")],
+    blocks: BlocksOption = None,
+    home: HomeOption = None,
+    broker: BrokerOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write what another host needs of a model."""
+    from gkr_hnd.workers.home import Home
+
+    from ..bundle import export_model
+    from ..pools import parse_blocks
+
+    with reporting(as_json) as report:
+        opened = Home.open(home)
+        model = opened.models.find(name)
+        stages = parse_blocks(model, blocks)
+        export_model(opened, model, stages := stages if role == "prover" else [], output)
+        report.done(
+            f"wrote {output}, {_holding(stages)}", model_id=model.id.hex(), output=str(output), blocks=stages
+        )
+
+
+@app.command("import")
+def import_(
+    bundle: Annotated[Path, typer.Argument(metavar="FILE", help="From `gkr-hnd export`.")],
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="NAME", help="The exporter's by default.")
+    ] = None,
+    home: HomeOption = None,
+    broker: BrokerOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Check an exported model, and add it to this home."""
+    from gkr_hnd.workers.home import Home
+
+    from ..bundle import import_model
+
+    with reporting(as_json) as report:
+        name, model, stages = import_model(Home.open(home), bundle, name)
+        text = f"imported {name} ({model.id.hex()}), {_holding(stages)}"
+        report.done(text, model=name, model_id=model.id.hex(), blocks=stages)
+
+
+@app.command()
+def assign(
+    name: ModelArgument,
+    blocks: BlocksOption = None,
+    prover: Annotated[str | None, typer.Option(metavar="PARTY")] = None,
+    evaluator: Annotated[
+        list[str] | None, typer.Option(metavar="PARTY", help="Repeat, in the order to ask.")
+    ] = None,
+    home: HomeOption = None,
+    broker: BrokerOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Choose who proves and who evaluates blocks, in the requests that this home signs."""
+    from gkr_hnd.workers.assignments import Assignments
+    from gkr_hnd.workers.home import Home
+
+    from ..pools import parse_blocks
+
+    with reporting(as_json) as report:
+        if not (prover or evaluator):
+            raise BadInput("name a --prover, an --evaluator, or both")
+        opened = Home.open(home)
+        model = opened.models.find(name)
+        Assignments(opened, model).choose(stages := parse_blocks(model, blocks), prover, evaluator or [])
+        report.done(
+            f"assigned blocks {', '.join(stages)}", blocks=stages, prover=prover, evaluators=evaluator or []
+        )
+
+
+def _holding(stages: list[str]) -> str:
+    return f"with the weights of blocks {', '.join(stages)}" if stages else "with no dense weights"

@@ -1,0 +1,43 @@
+"""Progress on standard error: a bar on a terminal, and a few lines in a log."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from ..terminal import tell
+
+if TYPE_CHECKING:
+    from ..results import JobStatus
+
+
+@contextmanager
+def committing() -> Iterator[Callable[[int, int], None]]:
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task("committing weights", total=None)
+            yield lambda done, total: bar.update(task, completed=done, total=total)
+        return
+    shown = {0}
+
+    def line(done: int, total: int) -> None:
+        if (fifths := 5 * done // total) not in shown:
+            shown.add(fifths)
+            tell(f"committing weights [{'#' * 4 * fifths:<20}] {20 * fifths}% of {total:,}")
+
+    yield line
+
+
+def by_block() -> Callable[["JobStatus"], None]:
+    shown: set[str] = set()
+
+    def lines(status: "JobStatus") -> None:
+        for block, verdict in status.blocks.items():
+            if verdict != "pending" and block not in shown:
+                shown.add(block)
+                tell(f"block {block} {verdict} ({len(shown)}/{len(status.blocks)})")
+
+    return lines

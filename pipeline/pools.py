@@ -1,0 +1,134 @@
+"""Which pools a host should run: a shared one for each role, and one for each block that was scaled."""
+
+import json
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.protocol.registration import EMBED, HEAD, Model
+from gkr_hnd.tasks.queues import POOL_ROLES, compose_queue, stage_queue
+from gkr_hnd.workers import files
+from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.settings import read_stored
+
+MAX_PROCESSES = 256
+
+
+class Size(NamedTuple):
+    """Processes. Celery's autoscaler moves between the two."""
+
+    least: int
+    most: int
+
+
+class Pool(NamedTuple):
+    label: str
+    owners: tuple[bytes, ...]
+    queues: tuple[str, ...]
+    size: Size
+    exclusive: bool = False  # one supervisor of a home runs it, however many serve its block
+
+
+def default_size() -> Size:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return Size(min(cores, 8), min(cores, 8))
+
+
+def parse_size(text: str, low: int = 1) -> Size:
+    """`N`, or `MIN-MAX` to autoscale."""
+    if found := re.fullmatch(r"([0-9]{1,4})(?:-([0-9]{1,4}))?", text.strip()):
+        size = Size(int(found[1]), int(found[2] or found[1]))
+        if size.least <= size.most <= MAX_PROCESSES and (size.least >= 1 or size.most == low):
+            return size
+    raise BadInput(f"{text!r:.40} is not a number of processes: give N or MIN-MAX, from 1 to {MAX_PROCESSES}")
+
+
+def parse_blocks(model: Model, text: str | None) -> list[str]:
+    """`0-3,7`. The embedding goes with the first block and the head with the last, or by name."""
+    if text is None:
+        return list(model.stages)
+    chosen: set[str] = set()
+    for part in map(str.strip, text.split(",")):
+        found = re.fullmatch(r"([0-9]{1,4})(?:-([0-9]{1,4}))?", part)
+        if found and int(found[1]) <= int(found[2] or found[1]) < len(model.blocks):
+            blocks = model.blocks[int(found[1]) : int(found[2] or found[1]) + 1]
+            chosen |= {
+                *blocks,
+                *[EMBED] * (model.blocks[0] in blocks),
+                *[HEAD] * (model.blocks[-1] in blocks),
+            }
+        elif part in model.stages:
+            chosen.add(part)
+        else:
+            raise BadInput(
+                f"{part!r:.40} is not a block of this model, whose blocks are 0-{len(model.blocks) - 1}"
+            )
+    return [name for name in model.stages if name in chosen]
+
+
+def set_scale(home: Home, queue: str, size: Size) -> None:
+    """Through a file in the home, which its supervisors watch: so no other party can scale our pools."""
+    with home.lock("scale"):
+        sizes = _scaled(home) | {queue: size}
+        stored = {"version": 1, "queues": {name: size for name, size in sizes.items() if size.most}}
+        files.write(home.path / "pools.json", json.dumps(stored, indent=1).encode())
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What one supervisor serves. Without a model it serves every model, those added later too."""
+
+    home: Home
+    roles: Sequence[Role] = POOL_ROLES
+    model: Model | None = None
+    stages: Sequence[str] | None = None
+    size: Size | None = None
+    merged: bool = False  # one pool for all roles, which starts sooner
+
+    def pools(self) -> list[Pool]:
+        scaled, size, shared, dedicated = _scaled(self.home), self.size or default_size(), [], []
+        for role in self.roles:
+            if role not in self.home.keys:
+                continue
+            owner, queues = self.home.key(role).public, self.other_queues(role)
+            for model, stage, queue in self.stage_queues(role):
+                if queue in scaled:
+                    label = f"{role}.{self.home.models.name_of(model.id)}.block-{stage}"
+                    dedicated.append(Pool(label, (owner,), (queue,), scaled[queue], exclusive=True))
+                else:
+                    queues.append(queue)
+            if queues:
+                label = f"{role}.{self.home.models.name_of(self.model.id)}" if self.model else str(role)
+                shared.append(Pool(label, (owner,), tuple(queues), size))
+        if self.merged and shared:
+            owners, names = sum((p.owners for p in shared), ()), sum((p.queues for p in shared), ())
+            shared = [Pool("all-roles", owners, names, size)]
+        return shared + dedicated
+
+    def stage_queues(self, role: Role) -> Iterator[tuple[Model, str, str]]:
+        owner = self.home.key(role).public
+        for model in self._models():
+            for name in self.stages or model.stages:
+                if role != Role.PROVER or self.home.models.has_weights(model.stages[name]):
+                    yield model, name, stage_queue(owner, role, model.id, name)
+
+    def other_queues(self, role: Role) -> list[str]:
+        if role == Role.VERIFIER and Role.CLIENT in self.home.keys:
+            return [compose_queue(self.home.key(role).public, self.home.key(Role.CLIENT).public)]
+        return []
+
+    def _models(self) -> Iterator[Model]:
+        for model_id in [self.model.id] if self.model else self.home.models.ids():
+            with suppress(BadInput):  # one damaged model must not stop the others
+                yield self.home.models.get(model_id)
+
+
+def _scaled(home: Home) -> dict[str, Size]:
+    return {
+        queue: Size(*size) for queue, size in read_stored(home.path / "pools.json").get("queues", {}).items()
+    }

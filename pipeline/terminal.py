@@ -1,0 +1,42 @@
+"""Text for a terminal. Much of it comes from other parties, or from a model, so none may control it."""
+
+import logging
+import sys
+import unicodedata
+
+_DIRECTIONAL = set("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+
+
+def printable(text: str) -> str:
+    """Control characters, other than newline and tab, are shown as their escapes."""
+    return "".join(
+        ascii(c)[1:-1]
+        if (unicodedata.category(c) in ("Cc", "Cs") and c not in "\n\t") or c in _DIRECTIONAL
+        else c
+        for c in text
+    )
+
+
+def say(text: str) -> None:
+    """A result, on standard output."""
+    print(_encodable(text, sys.stdout.encoding), flush=True)
+
+
+def tell(text: str) -> None:
+    """Progress or a complaint, on standard error."""
+    print(_encodable(text, sys.stderr.encoding), file=sys.stderr, flush=True)
+
+
+def table(header: list[str], rows: list[list[object]]) -> str:
+    cells = [header, *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+class Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(record.getMessage())
+
+
+def _encodable(text: str, encoding: str) -> str:
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)

@@ -1,0 +1,96 @@
+"""Waiting for a job to end, never in silence, and starting a cluster for it when asked to."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+
+from gkr_hnd.crypto.errors import Unavailable
+from gkr_hnd.protocol.job import Job
+from gkr_hnd.tasks.broker import Broker
+from gkr_hnd.tasks.delivery import Site
+from gkr_hnd.tasks.dispatcher import Dispatcher
+from gkr_hnd.tasks.presence import Monitor
+from gkr_hnd.tasks.queues import POOL_ROLES
+from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.ledger import Entry, Ledger
+
+from . import overview
+from .cluster import Cluster
+from .pools import Plan
+
+_POLL, _INSPECT = 0.01, 1.0  # seconds between looks at the ledger, and at the broker
+_GRACE = 2.0  # before a missing worker is named: it may be starting
+
+
+class Waiter:
+    def __init__(self, home: Home, broker: Broker, ledger: Ledger, job: Job, notify: Callable[[str], None]):
+        self._home, self._broker, self._ledger, self._job, self._notify = home, broker, ledger, job, notify
+        self._monitor = Monitor(broker)
+        self._cluster: Cluster | None = None
+        # So that a job moves under plain Celery workers too. It rests while a supervisor's own is at work.
+        self._dispatcher = Dispatcher(Site(home, broker))
+
+    def wait(self, timeout: float, serve: bool, moved: Callable[[], None]) -> None:
+        """Calls `moved` when the job may have. With `serve`, runs the pools of this home that nobody runs."""
+        started = inspect = time.monotonic()
+        seen, said = None, None
+        with ExitStack() as stack:
+            stack.callback(self._dispatcher.close)
+            while (entry := self._ledger.find(self._job.root.hex())).open:
+                if seen != (seen := entry):
+                    moved()
+                if (now := time.monotonic()) >= started + timeout:
+                    raise Unavailable(self._timed_out(entry, timeout))
+                if now >= inspect:
+                    inspect = now + _INSPECT
+                    if serve and not self._cluster:
+                        self._cluster = self._serve(stack)
+                    starting = (
+                        self._cluster and not self._cluster.ready.is_set() and now < started + 5 * _GRACE
+                    )
+                    if (
+                        now >= started + _GRACE
+                        and not starting
+                        and said != (said := self._obstacle(entry))
+                        and said
+                    ):
+                        self._notify(said)
+                if self._cluster:
+                    self._cluster.wait(_POLL)
+                    continue
+                try:
+                    self._dispatcher.tick()
+                    time.sleep(_POLL)
+                except Unavailable:
+                    time.sleep(0.1)
+            with suppress(Unavailable):
+                self._dispatcher.tick()  # withdraws the job from Redis, if nobody else will
+
+    def _serve(self, stack: ExitStack) -> Cluster | None:
+        lock = self._home.lock("cluster")
+        if not lock.acquire():
+            return None
+        roles = [role for role in POOL_ROLES if role in self._home.keys]
+        with suppress(Unavailable):
+            missing = overview.unserved(self._home, self._monitor, self._job)
+            roles = [role for role in roles if role in missing]
+        if not roles:
+            lock.release()
+            return None
+        stack.callback(lock.release)
+        self._dispatcher.close()  # the cluster has its own
+        output = stack.enter_context((self._home.run / "cluster.log").open("wb"))
+        return stack.enter_context(Cluster(Plan(self._home, roles, merged=True), self._broker, output))
+
+    def _obstacle(self, entry: Entry) -> str | None:
+        return overview.obstacle(self._home, self._monitor, self._job, entry.name, entry.size)
+
+    def _timed_out(self, entry: Entry, timeout: float) -> str:
+        cause = (
+            self._obstacle(entry)
+            or "Its workers are up, so it may need longer, or they may not trust this home"
+        )
+        return (
+            f"the job is still {entry.status} after {timeout:g} s: {cause}. "
+            f"It is not lost: `gkr-hnd result {entry.id[:12]}` waits for it again"
+        )
