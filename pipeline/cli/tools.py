@@ -1,5 +1,10 @@
 """The demonstration and the benchmark."""
 
+import json
+import tempfile
+from pathlib import Path
+
+from ..terminal import tell
 from .common import BrokerOption, HomeOption, JsonOption, app, reporting
 
 
@@ -10,3 +15,13 @@ def demo(home: HomeOption = None, broker: BrokerOption = None, as_json: JsonOpti
 
     with reporting(as_json) as report:
         run_demo(report, home, broker)
+
+
+@app.command()
+def bench(home: HomeOption = None, broker: BrokerOption = None, as_json: JsonOption = False) -> None:
+    """Measure each role beside a BLAS replay, in a temporary home."""
+    with reporting(as_json) as report, tempfile.TemporaryDirectory(prefix="gkr-hnd-bench-") as folder:
+        from ..bench import suite
+
+        figures = suite.run(Path(folder), tell)
+        report.done(json.dumps(figures, indent=1), **figures)

@@ -1,0 +1,47 @@
+"""The shapes that the paper measures, filled with random weights."""
+
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from gkr_hnd.crypto.matrix import Floats
+from gkr_hnd.protocol.architectures.hnd import Hnd
+from gkr_hnd.protocol.registration import stage_tensors
+from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.registrar import Source
+
+
+def backbone(width: int, heads: int, hidden: int, blocks: int) -> Hnd:
+    return Hnd(width, blocks, 0, 0, heads, hidden, 1e-5, 1e-5)
+
+
+SHAPES = {
+    "hnd-32m": backbone(512, 8, 2048, 8),
+    "hnd-124m": backbone(768, 12, 3072, 12),
+    "7b-block": backbone(4096, 32, 11008, 1),
+}
+
+
+def random_source(architecture: Hnd) -> Source:
+    """As a model starts its training: matrices of deviation 0.02, unit gains."""
+    tensors = {
+        tensor.key: tensor for stage in stage_tensors(architecture).values() for tensor in stage.values()
+    }
+
+    def read(key: str) -> Floats:
+        shape = tensors[key].shape[::-1]
+        if len(shape) < 2:
+            return np.full(shape, {"a": 0.25, "b": 0.5}.get(key.rpartition(".")[2], 1.0))
+        return np.random.default_rng(zlib.crc32(key.encode())).normal(0, 0.02, shape)
+
+    return Source(architecture, read)
+
+
+def random_input(rows: int, width: int) -> Floats:
+    return np.random.default_rng(rows).normal(size=(rows, width))
+
+
+def new_home(path: Path) -> Home:
+    return Home.create(path, Role)
