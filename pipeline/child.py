@@ -35,6 +35,11 @@ class Child:
     def alive(self) -> bool:
         return self._process is not None and self._process.poll() is None
 
+    @property
+    def ready(self) -> bool:
+        """A subclass may know better."""
+        return self.alive
+
     def tend(self) -> None:
         if self.alive:
             return

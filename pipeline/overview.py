@@ -28,7 +28,7 @@ class Place(NamedTuple):
 
 
 def queues(home: Home, monitor: Monitor) -> list[dict[str, object]]:
-    places = list(dict.fromkeys(_places(home)))
+    places = list(dict.fromkeys(known_places(home)))
     processes = monitor.processes(place.owner for place in places)
     return [
         {
@@ -77,7 +77,7 @@ def obstacle(home: Home, monitor: Monitor, job: Job, name: str, size: int) -> st
     return None
 
 
-def _places(home: Home) -> Iterator[Place]:
+def known_places(home: Home) -> Iterator[Place]:
     """What this home's requests use if it is a client; else its own queues."""
     if Role.CLIENT not in home.keys:
         for role in (role for role in POOL_ROLES if role in home.keys):

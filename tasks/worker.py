@@ -79,6 +79,9 @@ class Housekeeping(bootsteps.StartStopStep):  # type: ignore[misc]
             for role, queues in self._queues.items():
                 self._monitor.announce(_home.key(role), parent.hostname, queues, parent.pool.num_processes)
                 self._monitor.prune(_home.key(role).public)
+            # For Flower, which cannot ask: remote control is off.
+            served = [queue for queues in self._queues.values() for queue in queues]
+            parent.event_dispatcher.send("worker-pool", queues=served, processes=parent.pool.num_processes)
 
 
 app.conf.worker_consumer = f"{__name__}:Consumer"

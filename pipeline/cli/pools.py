@@ -11,6 +11,7 @@ from gkr_hnd.crypto.errors import BadInput, Unavailable
 
 from ..terminal import table, tell
 from .common import BlocksOption, BrokerOption, HomeOption, JsonOption, ModelArgument, Report, app, reporting
+from .flower import ADDRESS, PORT, Address, LoginFile, Port
 from .jobs import open_client
 
 if TYPE_CHECKING:
@@ -32,6 +33,10 @@ Concurrency = Annotated[
 @app.command()
 def up(
     concurrency: Concurrency = None,
+    flower: Annotated[bool, typer.Option("--flower", help="Run Flower too.")] = False,
+    flower_port: Port = PORT,
+    flower_address: Address = ADDRESS,
+    flower_login_file: LoginFile = None,
     home: HomeOption = None,
     broker: BrokerOption = None,
     as_json: JsonOption = False,
@@ -40,6 +45,8 @@ def up(
     from gkr_hnd.tasks.broker import Broker
     from gkr_hnd.workers.home import Home
 
+    from ..dashboard.access import Access
+    from ..dashboard.supervised import FlowerChild
     from ..pools import Plan, parse_size
 
     with reporting(as_json) as report:
@@ -51,7 +58,14 @@ def up(
         if not lock.acquire(patience=2):
             raise BadInput(f"a cluster is running for {opened.path} already; stop it first")
         with lock:
-            supervise(report, plan, Broker.of(opened, broker))
+            server, extras = Broker.of(opened, broker), []
+            if flower:
+                access = Access.of(flower_address, flower_port, flower_login_file)
+                extras.append(FlowerChild(opened, server, access))
+                report.known["flower"] = access.url
+            elif (flower_port, flower_address, flower_login_file) != (PORT, ADDRESS, None):
+                raise BadInput("the --flower-… options need --flower")
+            supervise(report, plan, server, extras)
 
 
 @app.command()
@@ -166,7 +180,7 @@ def supervise(report: Report, plan: "Plan", broker: "Broker", extras: Sequence["
 
     try:
         with Cluster(plan, broker, sys.stderr.fileno(), extras) as cluster:
-            while not cluster.ready.is_set():
+            while not (cluster.ready.is_set() and all(child.ready for child in extras)):
                 cluster.wait(0.02)
             report.done("ready", status="ready")
             while True:
