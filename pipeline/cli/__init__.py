@@ -6,10 +6,10 @@ import signal
 import sys
 
 from ..terminal import Notices
-from . import acl, jobs, models, parties, pools, tools
+from . import acl, flower, jobs, models, parties, pools, tools
 from .common import app
 
-__all__ = ["acl", "jobs", "main", "models", "parties", "pools", "tools"]
+__all__ = ["acl", "flower", "jobs", "main", "models", "parties", "pools", "tools"]
 
 
 def main() -> None:
