@@ -52,7 +52,7 @@ class Dashboard(Flower):  # type: ignore[misc]
     def __init__(self, home: Home, broker: Broker, access: Access):
         os.environ.pop("FLOWER_UNAUTHENTICATED_API", None)  # it would let any web page read ours
         options.read_only = True
-        options.tasks_columns = "name,state,args,result,received,runtime,worker,uuid"
+        options.tasks_columns = "uuid,name,state,args,result,worker,runtime,received"
         asyncio.set_event_loop(asyncio.new_event_loop())
         loop, names = IOLoop.current(), Names(home)
         super().__init__(
