@@ -2,13 +2,14 @@
 
 import os
 import socket
+import ssl
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
-from urllib.parse import parse_qsl, quote, unquote, urlsplit
+from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
 
 import redis
 from redis.backoff import NoBackoff
@@ -45,6 +46,9 @@ class Broker:
             query, local = dict(parse_qsl(parts.query)), parts.scheme in ("unix", "redis+socket")
             database = int(query.pop("db", "") or ("" if local else parts.path.strip("/")) or 0)
             port = parts.port or 6379
+            # A password with a bare / or ? spills into the parts that `label` shows.
+            if database < 0 or (parts.netloc.rpartition("@")[2] if local else "@" in parts.path):
+                raise ValueError
         except ValueError:
             raise BadInput(
                 "the broker URL is malformed; percent-encode special characters in a password"
@@ -56,12 +60,15 @@ class Broker:
             "username": unquote(parts.username or "") or None,
             "password": unquote(parts.password or "") or None,
             "protocol": 2,
+            "driver_info": None,  # or each connection sends CLIENT SETINFO, which our ACLs refuse
             "socket_timeout": 10,
             "socket_connect_timeout": 3,
             "retry": Retry(NoBackoff(), 1),
         }
         if local:
             path = os.fsdecode(unquote(parts.path, errors="surrogateescape"))
+            if not os.path.isabs(path):
+                raise BadInput("the broker's socket must be given in full, as in unix:///run/redis.sock")
             options |= {"connection_class": redis.UnixDomainSocketConnection, "path": path}
         else:
             tcp = {getattr(socket, name): value for name, value in _TCP.items() if hasattr(socket, name)}
@@ -69,6 +76,9 @@ class Broker:
             options |= {"socket_keepalive": True, "socket_keepalive_options": tcp}
         if parts.scheme == "rediss":
             options |= _tls_options(query)
+            # With whole paths, since workers run in another folder.
+            whole = {name: options[name] for name in ("db", *_TLS_FILES) if options.get(name)}
+            url = parts._replace(query=urlencode(whole, safe="/", quote_via=quote)).geturl()
         if query:
             raise BadInput(
                 f"the broker URL has an unsupported option; rediss:// takes {', '.join(_TLS_FILES)}"
@@ -88,6 +98,11 @@ class Broker:
         except (redis.ConnectionError, redis.TimeoutError, OSError) as error:
             if self.socket:
                 raise Unavailable("no server is running for this home; start one with `gkr-hnd up`") from None
+            if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
+                raise Unavailable(
+                    f"the certificate of {self.label} is refused: {cause.verify_message.rstrip('.')}. "
+                    "The URL must use a name that it lists, and give a private CA as ?ssl_ca_certs=FILE"
+                ) from None
             raise Unavailable(f"no Redis server answers at {self.label}: {error}") from None
         except redis.RedisError as error:
             if isinstance(error, redis.OutOfMemoryError) or "maxmemory" in str(error):
