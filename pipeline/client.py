@@ -166,6 +166,7 @@ class Client:
         return model, requester.Terms(verifier, expires, assignments.__getitem__, assignments.same_party)
 
     def _add(self, order: requester.Order, name: str) -> str:
+        self._broker()  # a malformed URL is refused before there is a job
         self._ledger.add(order, name)
         return order.job.root.hex()
 

@@ -129,6 +129,12 @@ class Plan:
 
 
 def _scaled(home: Home) -> dict[str, Size]:
-    return {
-        queue: Size(*size) for queue, size in read_stored(home.path / "pools.json").get("queues", {}).items()
-    }
+    stored = read_stored(home.path / "pools.json", "queues", _is_size)
+    return {queue: Size(*size) for queue, size in stored.items()}
+
+
+def _is_size(value: object) -> bool:
+    match value:
+        case [int(least), int(most)]:
+            return 1 <= least <= most <= MAX_PROCESSES
+    return False

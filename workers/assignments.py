@@ -21,7 +21,7 @@ class Assignments:
     def __init__(self, home: Home, model: Model):
         self._home, self._parties = home, home.parties()
         self._path: Path = home.models.folder(model.id) / "assignments.json"
-        self._chosen: dict[str, dict[str, list[str]]] = read_stored(self._path).get("stages", {})
+        self._chosen: dict[str, dict[str, list[str]]] = read_stored(self._path, "stages", _is_choice)
         self._model = model
 
     def __getitem__(self, stage: str) -> Assignment:
@@ -65,3 +65,12 @@ class Assignments:
                 f"{name!r:.80} is not a trusted {role}; see `gkr-hnd trust list` and `gkr-hnd assign`"
             )
         return self._parties[name][role]
+
+
+def _is_choice(value: object) -> bool:
+    return isinstance(value, dict) and all(
+        isinstance(names, list)
+        and len(names) <= (1 if role == Role.PROVER else MAX_EVALUATORS)
+        and all(isinstance(name, str) for name in names)
+        for role, names in value.items()
+    )

@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
@@ -48,12 +49,13 @@ def new_config(broker: str | None) -> bytes:
     return f"version = {VERSION}\n{line}\n".encode()
 
 
-def read_stored(path: Path) -> dict[str, Any]:
-    """Empty if nothing has been stored yet."""
+def read_stored(path: Path, table: str, valid: Callable[[Any], bool]) -> dict[str, Any]:
+    """One table of the file, all of whose values are `valid`. Empty if nothing has been stored yet."""
     if not path.exists():
         return {}
     stored = read_json(path, 16 << 20)
-    if not isinstance(stored, dict) or type(stored.get("version")) is not int:
-        raise BadInput(f"{path} is damaged; delete it and make its choices again")
-    check_version(str(path), stored["version"])
-    return stored
+    if isinstance(stored, dict) and type(stored.get("version")) is int:
+        check_version(str(path), stored["version"])
+        if isinstance(found := stored.get(table), dict) and all(map(valid, found.values())):
+            return found
+    raise BadInput(f"{path} is damaged; delete it and make its choices again")

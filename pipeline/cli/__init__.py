@@ -1,11 +1,12 @@
 """The command line: a thin shell over the client. Commands import what they need, so that --help is quick."""
 
+import json
 import logging
 import os
 import signal
 import sys
 
-from ..terminal import Notices
+from ..terminal import Notices, say
 from . import acl, flower, jobs, models, parties, pools, tools
 from .common import app
 
@@ -20,7 +21,13 @@ def main() -> None:
     log = logging.getLogger("gkr_hnd")
     log.addHandler(Notices())
     log.propagate = False
-    app(prog_name="gkr-hnd")
+    try:
+        app(prog_name="gkr-hnd")
+    except SystemExit as ending:
+        # The parser has refused the command line, and has said so only on standard error.
+        if "--json" in sys.argv and (refusal := getattr(ending.__context__, "format_message", None)):
+            say(json.dumps({"status": "error", "error": refusal()}))
+        raise
 
 
 def _interrupt(number: int, frame: object) -> None:

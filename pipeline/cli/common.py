@@ -77,4 +77,6 @@ def reporting(as_json: bool) -> Iterator[Report]:
         ) from None
     except KeyboardInterrupt:
         tell("interrupted" + (f"; job {report.known['job']} is not lost" if "job" in report.known else ""))
+        if as_json:
+            say(json.dumps({"status": "interrupted"} | report.known))
         raise typer.Exit(130) from None

@@ -30,7 +30,7 @@ Output = Annotated[Path | None, typer.Option(metavar="Y.npy", help="Write the ou
 ReceiptFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write the receipt here, if accepted.")
 ]
-Timeout = Annotated[float, typer.Option(metavar="S", help="Stop waiting after so many seconds.")]
+Timeout = Annotated[float, typer.Option(metavar="S", min=0, help="Stop waiting after so many seconds.")]
 
 
 @app.command()

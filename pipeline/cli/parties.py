@@ -48,7 +48,7 @@ def init(
         if key and len(roles) != 1:
             raise BadInput("--key goes with one --role: verifier, prover or evaluator")
         if url := broker or os.environ.get("GKR_HND_BROKER"):
-            Broker.parse(url)
+            url = Broker.parse(url).url
         given = dict.fromkeys(roles, read_key(key)) if key else None
         line = format_identity(Home.create(locate(home), roles, url, given).identity)
         report.done(line, identity=line, home=str(locate(home)))
