@@ -40,6 +40,10 @@ class Child:
         """A subclass may know better."""
         return self.alive
 
+    @property
+    def failing(self) -> bool:
+        return self._delay > 0 and time.monotonic() - self._started < 5
+
     def tend(self) -> None:
         if self.alive:
             return

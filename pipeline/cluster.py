@@ -58,11 +58,12 @@ class Cluster:
         self._workers: list[_Worker] = []
         self._locks: dict[str, Lock] = {}
         self._server = self._embedded_server()
+        # Made before any child is, since `__exit__` does not follow an error here.
+        dispatcher = Dispatcher(Site(self._home, self.broker)) if Role.CLIENT in self._home.keys else None
         # Separate threads, so that a broker that does not answer cannot keep a dead child from restarting.
         self._start(self._tend, _TEND, self._end_children)
         self._start(self._watch, _TEND, lambda: None)
-        if Role.CLIENT in self._home.keys:
-            dispatcher = Dispatcher(Site(self._home, self.broker))
+        if dispatcher:
             self._start(dispatcher.tick, TICK, dispatcher.close)
         return self
 
@@ -72,6 +73,12 @@ class Cluster:
         children.join()
         for thread in others:
             thread.join(2)
+
+    @property
+    def failing(self) -> bool:
+        """Whether a child dies as soon as it is started."""
+        children = [self._server, *(worker.child for worker in self._workers if not worker.serving)]
+        return any(child and child.failing for child in children)
 
     def wait(self, seconds: float) -> None:
         """Sleep, unless a supervising thread has met a bug."""

@@ -20,6 +20,7 @@ from .pools import Plan
 
 _POLL, _INSPECT = 0.01, 1.0  # seconds between looks at the ledger, and at the broker
 _GRACE = 2.0  # before a missing worker is named: it may be starting
+_LOG = "cluster.log"
 
 
 class Waiter:
@@ -45,15 +46,7 @@ class Waiter:
                     inspect = now + _INSPECT
                     if serve and not self._cluster:
                         self._cluster = self._serve(stack)
-                    starting = (
-                        self._cluster and not self._cluster.ready.is_set() and now < started + 5 * _GRACE
-                    )
-                    if (
-                        now >= started + _GRACE
-                        and not starting
-                        and said != (said := self._obstacle(entry))
-                        and said
-                    ):
+                    if now >= started + self._grace() and said != (said := self._obstacle(entry)) and said:
                         self._notify(said)
                 if self._cluster:
                     self._cluster.wait(_POLL)
@@ -79,10 +72,16 @@ class Waiter:
             return None
         stack.callback(lock.release)
         self._dispatcher.close()  # the cluster has its own
-        output = stack.enter_context((self._home.run / "cluster.log").open("wb"))
+        output = stack.enter_context((self._home.run / _LOG).open("wb"))
         return stack.enter_context(Cluster(Plan(self._home, roles, merged=True), self._broker, output))
 
+    def _grace(self) -> float:
+        """Longer while a supervisor runs here: it may be starting the pools of a new model."""
+        return 4 * _GRACE if self._home.lock("cluster").taken() else _GRACE
+
     def _obstacle(self, entry: Entry) -> str | None:
+        if self._cluster and self._cluster.failing:
+            return f"the cluster that was started for this job keeps dying; see {self._home.run / _LOG}"
         return overview.obstacle(self._home, self._monitor, self._job, entry.name, entry.size)
 
     def _timed_out(self, entry: Entry, timeout: float) -> str:

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 from celery import Celery
@@ -36,7 +36,7 @@ def create_app(site: Site) -> Celery:
         broker_transport="gkr_hnd.tasks.transport:Transport",
         broker_transport_options={
             "broker": lambda: site.broker,
-            "name_of": cache(site.home.models.name_of),
+            "name_of": lru_cache(256)(site.home.models.name_of),
             # The dispatcher sends again what a dead worker took, so Redis need not track it.
             "ack_emulation": False,
             "priority_steps": [0],

@@ -3,6 +3,7 @@
 It serves the home in GKR_HND_HOME, on that home's broker or on GKR_HND_BROKER.
 """
 
+import multiprocessing
 import os
 import signal
 import warnings
@@ -99,6 +100,8 @@ def _abort(*_: object) -> None:
 
 def _prepare(**_: object) -> None:
     signal.signal(signal.SIGUSR2, _abort)
+    # The pool's shared memory is an unlinked file, for which it would leave a new folder in /tmp when killed.
+    multiprocessing.current_process()._config["tempdir"] = str(_home.run)  # type: ignore[attr-defined]
     threadpool_limits(1)  # the pool's processes are the parallelism
 
 
