@@ -47,6 +47,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "p2_mult": (None, _POINTER, _POINTER, _POINTER, _SIZE),
     "p1s_mult_pippenger_scratch_sizeof": (_SIZE, _SIZE),
     "p1s_mult_pippenger": (None, _POINTER, _POINTER, _SIZE, _POINTER, _SIZE, _POINTER),
+    "p1s_tile_pippenger": (None, _POINTER, _POINTER, _SIZE, _POINTER, _SIZE, _POINTER, _SIZE, _SIZE),
     "miller_loop_n": (None, _POINTER, _POINTER, _POINTER, _SIZE),
     "fp12_finalverify": (ctypes.c_bool, _POINTER, _POINTER),
     "fp12_one": (_POINTER,),
@@ -140,6 +141,15 @@ def add(left: G1, right: G1) -> G1:
     return _affine(_call("p1_add_or_double_affine", 144, jacobian, _one(right, G1_BYTES)))
 
 
+def shifts(point: G1, bits: int, count: int) -> G1:
+    """P, 2^bits·P, 2^(2·bits)·P, …"""
+    jacobian, points = _call("p1_from_affine", 144, _one(point, G1_BYTES)), [point]
+    for _ in range(count - 1):
+        jacobian = _call("p1_mult", 144, jacobian, (1 << bits).to_bytes(8, "little"), bits + 1)
+        points.append(_affine(jacobian))
+    return G1(b"".join(points))
+
+
 def multiply(point: G1, scalar: Scalar) -> G1:
     jacobian = _call("p1_from_affine", 144, _one(point, G1_BYTES))
     return _affine(_call("p1_mult", 144, jacobian, field.to_bytes([scalar]), SCALAR_BITS))
@@ -147,29 +157,50 @@ def multiply(point: G1, scalar: Scalar) -> G1:
 
 def msm(points: G1, scalars: Iterable[Scalar]) -> G1:
     """Σ scalar_i·point_i"""
-    digits = np.frombuffer(field.to_bytes(scalars), np.uint8).reshape(-1, field.SCALAR_BYTES)
-    return _pippenger(points, digits, SCALAR_BITS)
-
-
-def short_msm(points: G1, scalars: NDArray[np.int64]) -> G1:
-    """The same for non-negative machine integers, at a cost that follows their width."""
-    bits = max(8, int(scalars.max()).bit_length())
-    digits = scalars.astype("<u8").view(np.uint8).reshape(-1, 8)
-    return _pippenger(points, digits[:, : (bits + 7) // 8], bits)
-
-
-def _pippenger(points: G1, digits: NDArray[np.uint8], bits: int) -> G1:
-    if len(points) != len(digits) * G1_BYTES:
-        raise ValueError("an MSM needs one scalar for each point")
+    data = np.frombuffer(field.to_bytes(scalars), np.uint8).reshape(-1, field.SCALAR_BYTES)
+    _one_each(points, len(data))
     if points.find(INFINITY) >= 0:  # some versions of blst mishandle it here
-        words = np.frombuffer(points, np.uint64).reshape(len(digits), -1)
+        words = np.frombuffer(points, np.uint64).reshape(len(data), -1)
         finite = words.any(axis=1)
-        points, digits = G1(words[finite].tobytes()), digits[finite]
-    if len(digits) < 2:  # and batches of fewer than two
-        return multiply(points, int.from_bytes(digits.tobytes(), "little")) if points else INFINITY
-    scratch = create_string_buffer(_blst["p1s_mult_pippenger_scratch_sizeof"](len(digits)))
-    scalars = _array(digits.tobytes())
-    return _affine(_call("p1s_mult_pippenger", 144, _array(points), len(digits), scalars, bits, scratch))
+        points, data = G1(words[finite].tobytes()), data[finite]
+    if len(data) < 2:  # and batches of fewer than two
+        return multiply(points, int.from_bytes(data.tobytes(), "little")) if points else INFINITY
+    scratch = create_string_buffer(_blst["p1s_mult_pippenger_scratch_sizeof"](len(data)))
+    arguments = _array(points), len(data), _array(data.tobytes()), SCALAR_BITS, scratch
+    return _affine(_call("p1s_mult_pippenger", 144, *arguments))
+
+
+def short_msm(points: G1, integers: NDArray[np.int64]) -> G1:
+    """The same for signed machine integers, at a cost that follows their usual width and not their largest."""
+    usual, widest = int(4 * np.abs(integers).mean()).bit_length() + 1, max(4, len(integers).bit_length() - 3)
+    window = max(4, -(-usual // -(-usual // min(widest, 15))))
+    half, sums = 1 << window - 1, []
+    while integers.any():
+        digits = ((integers + half) & (2 * half - 1)) - half
+        sums.append(digit_msm(points, digits, window))
+        integers = (integers - digits) >> window
+    return msm(G1(b"".join(sums)), [1 << window * k for k in range(len(sums))])
+
+
+def digit_msm(points: G1, digits: NDArray[np.int64], window: int) -> G1:
+    """One pass of Pippenger's buckets, for digits in [−2^(window−1), 2^(window−1))."""
+    _one_each(points, len(digits))
+    if not 2 <= window <= 15:
+        raise ValueError("a window has 2 to 15 bits")
+    if len(digits) < 2:
+        return msm(points, [digit % field.P for digit in digits.tolist()])
+    # blst reads a window that ends at the scalar's last bit as two's complement.
+    data, buckets = (
+        digits.astype("<i2" if window > 8 else "i1").tobytes(),
+        create_string_buffer(192 << window - 1),
+    )
+    arguments = _array(points), len(digits), _array(data), window, buckets, 0, window
+    return _affine(_call("p1s_tile_pippenger", 144, *arguments))
+
+
+def _one_each(points: G1, count: int) -> None:
+    if len(points) != count * G1_BYTES:
+        raise ValueError("an MSM needs one scalar for each point")
 
 
 def pairings_equal(left: Sequence[tuple[G1, G2]], right: Sequence[tuple[G1, G2]]) -> bool:
@@ -190,5 +221,7 @@ G = G1(ctypes.string_at(_blst["p1_affine_generator"](), G1_BYTES))
 H = G2(_call("p2_to_affine", G2_BYTES, _blst["p2_generator"]()))
 
 _FIVE_G = "b0e7791fb972fe014159aa33a98622da3cdc98ff707965e536d8636b5fcc5ac7a91a8c46e59a00dca575af0f18fb13dc"
-if compress(msm(G1(G + G), [2, 3])).hex() != _FIVE_G:
-    raise Unavailable("this build of blst gives a wrong answer for 2·G + 3·G; install gkr-hnd again")
+if {compress(msm(G1(G + G), [2, 3])), compress(short_msm(G1(G + G), np.array([-995, 1000])))} != {
+    bytes.fromhex(_FIVE_G)
+}:
+    raise Unavailable("this build of blst gives a wrong answer for 5·G; install gkr-hnd again")

@@ -38,6 +38,7 @@ class Reason(StrEnum):
     CORRECTIONS = "corrections"
     EVALUATION = "evaluation"
     CHAIN = "chain"
+    STOPPING = "stopping"
 
 
 class Rejected(Error):

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
-import numpy as np
-
 from . import curve
+from .bases import Bases, Tables, no_tables
 from .curve import G1, G1_BYTES, G2, G2_COMPRESSED
 from .errors import Reason, Rejected, malformed
 from .field import P, Scalar, Vector
@@ -22,7 +21,7 @@ MAX_VARIABLES = 14
 class Parameters:
     """The SRS as its file has it: m, then [τ_j]₂, then the bases [χ_b(τ_{m−k:})]₁ for k = 0 … m."""
 
-    def __init__(self, data: bytes):
+    def __init__(self, data: bytes, tables: Tables = no_tables):
         body = without_header("parameters", data)
         if not body or body[0] > MAX_VARIABLES:
             raise malformed("the parameters have too many variables")
@@ -31,8 +30,8 @@ class Parameters:
         self.g2, self._g1 = body[1:split], body[split:]
         if len(self._g1) != ((2 << self.variables) - 1) * G1_BYTES:
             raise malformed("the parameters have the wrong length")
-        self._bases: dict[int, G1] = {}
-        self._sums: dict[tuple[int, int], G1] = {}
+        self._bases: dict[int, Bases] = {}
+        self._tables = tables
 
     @classmethod
     def generate(cls, count: int = MAX_VARIABLES) -> Self:
@@ -49,25 +48,19 @@ class Parameters:
     def digest(self) -> bytes:
         return digest("parameters", self.data)
 
-    def basis(self, count: int) -> G1:
+    def basis(self, count: int) -> Bases:
         if count not in self._bases:
             start = ((1 << count) - 1) * G1_BYTES
-            self._bases[count] = curve.deserialize(self._g1[start : 2 * start + G1_BYTES])
+            encoded = self._g1[start : 2 * start + G1_BYTES]
+            self._bases[count] = Bases(1 << count, encoded, curve.deserialize, self._tables)
         return self._bases[count]
 
     def commit_integers(self, count: int, table: Integers) -> G1:
-        """[f(τ)]₁ for a table in `count` variables, given its leading entries.
-
-        Shifting them to be non-negative keeps the scalars short; the shift is then taken off again.
-        """
-        basis, lowest = G1(self.basis(count)[: len(table) * G1_BYTES]), int(table.min())
-        if (count, len(table)) not in self._sums:
-            self._sums[count, len(table)] = curve.short_msm(basis, np.ones_like(table))
-        shift = curve.multiply(self._sums[count, len(table)], lowest % P)
-        return curve.add(curve.short_msm(basis, table - lowest), shift)
+        """[f(τ)]₁ for a table in `count` variables, given its leading entries."""
+        return curve.short_msm(G1(self.basis(count).points[: len(table) * G1_BYTES]), table)
 
     def commit(self, table: Vector) -> G1:
-        return curve.msm(self.basis(variables(len(table))), table)
+        return self.basis(variables(len(table))).msm(table)
 
     def open(self, table: Vector, point: Sequence[Scalar]) -> bytes:
         """Q_j = [q_j(τ_{>j})]₁, compressed, where q_j = f(r_{<j}, 1, ·) − f(r_{<j}, 0, ·)."""

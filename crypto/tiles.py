@@ -1,4 +1,4 @@
-"""ML-KZG over square tiles: all that proof code sees of the commitment scheme.
+"""ML-KZG over tiles: all that proof code sees of the commitment scheme.
 
 The paper commits to each matrix whole, which takes an SRS, and an opening, as large as the matrix. Here
 each tile has its own commitment. Commitments add, so the verifier weighs the tiles itself:
@@ -8,6 +8,7 @@ each tile has its own commitment. Commitments add, so the verifier weighs the ti
 Tiles are listed, and cells numbered, row by row. A tile as large as the matrix is the paper's scheme.
 """
 
+import math
 import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,17 +17,17 @@ from typing import NamedTuple
 import numpy as np
 
 from . import curve, field, mlkzg
+from .bases import Bases
 from .curve import G1, G2
 from .field import P, Scalar, Vector
-from .limbs import DIGITS, fold, to_limbs, to_scalars
-from .matrix import Floats, Matrix
+from .limbs import DIGITS, LIMBS, fold, to_limbs, to_scalars
+from .matrix import Floats, Integers, Matrix
 from .mlkzg import Parameters
-from .multilinear import eq_table, variables
+from .multilinear import eq_table
 from .transcript import Point
 
 SCHEME = "ml-kzg-tiles/1"
-MAX_SIDE = 1 << mlkzg.MAX_VARIABLES // 2
-_BATCH = 64  # tiles that are gathered for one matrix product
+_GATHERED = 1 << 16  # entries
 
 
 class Weighted(NamedTuple):
@@ -40,79 +41,110 @@ class Weighted(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiling:
-    side: int
+    """Tiles of 2^variables cells: square, or twice as wide as high."""
+
+    variables: int
 
     @classmethod
     def choose(cls, weights: int) -> "Tiling":
-        """The prover pays for the cells of one tile, and the verifier for the number of tiles."""
-        side = 2
-        while side < MAX_SIDE and weights > side**4 // 4:
-            side *= 2
-        return cls(side)
+        """The prover pays for the cells of one tile, and the verifier for the tiles: at most a quarter as many."""
+        return cls(
+            next((v for v in range(2, mlkzg.MAX_VARIABLES) if 4 * weights <= 4**v), mlkzg.MAX_VARIABLES)
+        )
 
     @property
-    def low(self) -> int:
-        """How many variables of each axis address a cell within a tile."""
-        return variables(self.side)
+    def low(self) -> tuple[int, int]:
+        """How many variables of a row, and of a column, address a cell within a tile."""
+        return self.variables // 2, (self.variables + 1) // 2
 
-    def grid(self, shape: tuple[int, int]) -> tuple[int, int]:
-        return -(-shape[0] // self.side), -(-shape[1] // self.side)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1 << self.low[0], 1 << self.low[1]
+
+    def grid(self, shape: tuple[int, ...]) -> tuple[int, int]:
+        return -(-shape[0] // self.shape[0]), -(-shape[1] // self.shape[1])
 
     def cell(self, row: Point, column: Point) -> Point:
-        return column[: self.low] + row[: self.low]
+        return column[: self.low[1]] + row[: self.low[0]]
 
     def bands(self, matrix: Floats) -> Iterator[Floats]:
-        return (matrix[top : top + self.side] for top in range(0, len(matrix), self.side))
+        return (matrix[top : top + self.shape[0]] for top in range(0, len(matrix), self.shape[0]))
 
     def commit_band(self, parameters: Parameters, band: Floats) -> bytes:
         """The compressed commitments of one row of tiles."""
-        tiles = self._tiles(band)[:, : len(band) * self.side].astype(np.int64)
-        return curve.compress(G1(b"".join(parameters.commit_integers(2 * self.low, tile) for tile in tiles)))
+        tiles = self._tiles(band)[:, : len(band) * self.shape[1]].astype(np.int64)
+        return curve.compress(
+            G1(b"".join(parameters.commit_integers(self.variables, tile) for tile in tiles))
+        )
 
     def weights(self, claim: Weighted) -> Vector:
         down, across = self.grid(claim.shape)
-        rows = eq_table(claim.row[self.low :], down, claim.scale)
-        return np.ravel(np.outer(rows, eq_table(claim.column[self.low :], across)) % P)
+        rows = eq_table(claim.row[self.low[0] :], down, claim.scale)
+        return np.ravel(np.outer(rows, eq_table(claim.column[self.low[1] :], across)) % P)
 
     def combine(self, matrices: Sequence[Matrix], weights: Sequence[Vector]) -> Vector:
         """The weighted sum of every tile, as one table."""
-        digits = np.zeros((DIGITS, self.side**2), np.int64)
+        height, width = self.shape
+        digits = np.zeros((DIGITS, height, width), np.int64)
         for matrix, scalars in zip(matrices, weights, strict=True):
-            limbs, across = to_limbs(scalars), self.grid(matrix.values.shape)[1]
-            step = self.side * max(1, _BATCH // across)
-            for top in range(0, len(matrix.values), step):
-                tiles, first = self._tiles(matrix.values[top : top + step]), top // self.side * across
-                digits += fold(tiles.T, matrix.bits, limbs[first : first + len(tiles)])
-                spill = digits[:-1] >> 16  # carry a little, so that no number of tiles overflows
-                digits[:-1] &= 0xFFFF
-                digits[1:] += spill
-        return to_scalars(digits)
+            values, limbs = matrix.values, to_limbs(scalars).reshape(*self.grid(matrix.values.shape), -1)
+            # Whole tiles, then the cut ones along the two edges and in the corner: nothing is padded.
+            for rows, down in _runs(values.shape[0], height):
+                for columns, across in _runs(values.shape[1], width):
+                    part, scale = values[rows, columns], limbs[down, across]
+                    tiles = part.reshape(len(scale), -1, scale.shape[1], part.shape[1] // scale.shape[1])
+                    _add_tiles(digits, tiles, matrix.bits, scale.reshape(-1, LIMBS))
+            spill = digits[:-1] >> 16  # carry a little, so that no number of matrices overflows
+            digits[:-1] &= 0xFFFF
+            digits[1:] += spill
+        return to_scalars(digits).ravel()
 
     def open(self, parameters: Parameters, combined: Vector, cell: Point) -> bytes:
         return parameters.open(combined, cell)
 
+    def opening_bases(self, parameters: Parameters) -> list[Bases]:
+        return [parameters.basis(count) for count in range(self.variables)]
+
     def verify(
         self,
         key: Sequence[G2],
-        commitments: Sequence[G1],
+        commitments: Bases,
         weights: Sequence[Vector],
         cell: Point,
         value: Scalar,
         opening: bytes,
     ) -> None:
-        combined = curve.msm(G1(b"".join(commitments)), np.concatenate(weights))
-        mlkzg.verify(key, combined, cell, value, opening)
+        mlkzg.verify(key, commitments.msm(np.concatenate(weights)), cell, value, opening)
 
-    def matches(self, parameters: Parameters, matrices: Sequence[Matrix], commitments: Sequence[G1]) -> bool:
+    def matches(self, parameters: Parameters, matrices: Sequence[Matrix], commitments: Bases) -> bool:
         """Whether these are the committed matrices. One secret random combination tests every tile."""
-        counts = (len(points) // curve.G1_BYTES for points in commitments)
+        counts = (math.prod(self.grid(matrix.values.shape)) for matrix in matrices)
         weights = [field.vector(secrets.randbits(128) for _ in range(count)) for count in counts]
-        expected = curve.msm(G1(b"".join(commitments)), np.concatenate(weights))
-        return parameters.commit(self.combine(matrices, weights)) == expected
+        return parameters.commit(self.combine(matrices, weights)) == commitments.msm(np.concatenate(weights))
 
-    def _tiles(self, rows: Floats) -> Floats:
+    def _tiles(self, band: Floats) -> Floats:
         """One zero-padded tile a row."""
-        down, across = self.grid(rows.shape)
-        if rows.shape != (down * self.side, across * self.side):
-            rows = np.pad(rows, [(0, -length % self.side) for length in rows.shape])
-        return rows.reshape(down, self.side, across, self.side).swapaxes(1, 2).reshape(down * across, -1)
+        band = np.pad(
+            band, [(0, -length % side) for length, side in zip(band.shape, self.shape, strict=True)]
+        )
+        return band.reshape(len(band), -1, self.shape[1]).swapaxes(0, 1).reshape(-1, 1 << self.variables)
+
+
+def _runs(length: int, side: int) -> Iterator[tuple[slice, slice]]:
+    """The whole tiles along an axis, then the cut one: their entries, and their numbers."""
+    whole = length // side
+    if whole:
+        yield slice(whole * side), slice(whole)
+    if length % side:
+        yield slice(whole * side, length), slice(whole, whole + 1)
+
+
+def _add_tiles(digits: Integers, tiles: Floats, bits: int, limbs: Floats) -> None:
+    """`tiles` is (down, height, across, width). A few rows of every tile are gathered, and summed in cache."""
+    down, height, across, width = tiles.shape
+    step = max(1, _GATHERED // (down * across * width))
+    for top in range(0, height, step):
+        rows = tiles[:, top : top + step].swapaxes(1, 2).reshape(down * across, -1)
+        digits[:, top : min(top + step, height), :width] += fold(rows.T, bits, limbs).reshape(
+            DIGITS, -1, width
+        )
