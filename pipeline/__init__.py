@@ -7,13 +7,14 @@ from gkr_hnd.crypto.errors import BadInput, Error, Reason, Rejected, Unavailable
 
 if TYPE_CHECKING:
     from .client import Client
-    from .results import Attestation, JobStatus, Result
+    from .results import Attestation, Generated, JobStatus, Result
 
 __all__ = [
     "Attestation",
     "BadInput",
     "Client",
     "Error",
+    "Generated",
     "JobStatus",
     "Reason",
     "Rejected",

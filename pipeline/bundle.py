@@ -14,7 +14,7 @@ from gkr_hnd.crypto.errors import BadInput, Rejected
 from gkr_hnd.crypto.header import with_header, without_header
 from gkr_hnd.crypto.matrix import Matrix, peak
 from gkr_hnd.crypto.mlkzg import Parameters
-from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES
+from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_BYTES
 from gkr_hnd.protocol.registration import Model, Stage
 from gkr_hnd.workers import files
 from gkr_hnd.workers.home import Home
@@ -22,6 +22,7 @@ from gkr_hnd.workers.identity import Role
 from gkr_hnd.workers.models import (
     MAX_PARAMETER_BYTES,
     Staging,
+    check_tokenizer,
     read_parameters,
     read_registration,
     write_registration,
@@ -33,6 +34,8 @@ def export_model(home: Home, model: Model, stages: Sequence[str], path: Path) ->
     with files.writing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr("bundle", with_header("bundle", home.models.name_of(model.id).encode()))
         archive.writestr("registration", write_registration(model))
+        if model.registration.tokenizer:
+            archive.writestr("tokenizer", home.models.tokenizer(model))
         if stages:
             archive.writestr("parameters", home.models.parameters(model.registration.parameters).data)
         for stage in stages:
@@ -73,6 +76,9 @@ def _import(home: Home, archive: zipfile.ZipFile, name: str | None) -> tuple[str
             for stage in stages:
                 _import_weights(archive, model.stages[stage], parameters, staging)
             home.models.add_parameters(parameters)
+        if model.registration.tokenizer:
+            staging.keep_tokenizer(check_tokenizer(model, _member(archive, "tokenizer", MAX_TOKENIZER_BYTES)))
+        home.models.tabulate(model, stages, Role.VERIFIER in home.keys)
         home.models.install(staging, model, name)
     return name, model, stages
 
@@ -88,9 +94,7 @@ def _import_weights(archive: zipfile.ZipFile, stage: Stage, parameters: Paramete
         if not np.isfinite(values).all() or peak(values) >> 62 or (values != np.trunc(values)).any():
             raise wrong
         matrices[name] = Matrix(values)
-    if not stage.tiling.matches(
-        parameters, list(matrices.values()), [stage.commitments(n) for n in matrices]
-    ):
+    if not stage.tiling.matches(parameters, list(matrices.values()), stage.commitments(*matrices)):
         raise wrong
     for name, matrix in matrices.items():
         staging.keep(stage.name, name, matrix.values)

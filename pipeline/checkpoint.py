@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from pathlib import Path, PureWindowsPath
 
+import numpy as np
+
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.protocol.architectures import ARCHITECTURES, Architecture, Config, Tensor
 from gkr_hnd.protocol.registration import stage_tensors
@@ -11,6 +13,7 @@ from gkr_hnd.workers.registrar import Source
 from gkr_hnd.workers.text import quote, read_json, reading
 
 from .tensorfile import FLOATS, Entry, peek, pickle_error, read_header
+from .vocabulary import read_tokenizer
 
 MAX_CONFIG_BYTES = 4 << 20
 MAX_INDEX_BYTES = 16 << 20
@@ -28,13 +31,28 @@ def open_checkpoint(path: Path) -> Source:
         folder = path if path.is_dir() else path.parent
         files = _weight_files(folder, None if path == folder or path.name == _CONFIG else path)
         stored = [entry for file in files for entry in read_header(file)]
-        architecture = _architecture(folder / _CONFIG)
+        architecture, config = _architecture(folder / _CONFIG)
     entries = _by_key(stored, architecture)
     _check(path, entries, architecture)
-    return Source(architecture, lambda key: entries[key].read())
+    if not architecture.vocabulary:
+        return Source(architecture, lambda key: entries[key].read())
+    end_of_text = _end_of_text(config, architecture)
+    return Source(
+        architecture, lambda key: entries[key].read(), read_tokenizer(folder, end_of_text), end_of_text
+    )
 
 
-def _architecture(path: Path) -> Architecture:
+def _end_of_text(config: Config, architecture: Architecture) -> int | None:
+    value = config.values.get("eos_token_id", architecture.usual_end_of_text)
+    value = value[0] if isinstance(value, list) and len(value) == 1 else value
+    if value is not None and (type(value) is not int or value < 0):
+        raise BadInput(
+            f"{_CONFIG}: `eos_token_id` = {quote(value)} is not supported; it must be one token id"
+        )
+    return value if value is not None and value < architecture.vocabulary else None
+
+
+def _architecture(path: Path) -> tuple[Architecture, Config]:
     if not path.exists():
         raise BadInput(f"{path} is missing; a checkpoint needs it beside the weights")
     peek(path)
@@ -45,7 +63,7 @@ def _architecture(path: Path) -> Architecture:
     if not isinstance(family, str) or family not in ARCHITECTURES:
         cause = "`model_type` is missing" if family is None else f"family {quote(family)} is not supported"
         raise BadInput(f"{path}: {cause}; `model_type` must be {' or '.join(map(repr, ARCHITECTURES))}")
-    return ARCHITECTURES[family].from_config(Config(values))
+    return ARCHITECTURES[family].from_config(Config(values)), Config(values)
 
 
 def _weight_files(folder: Path, named: Path | None) -> list[Path]:
@@ -112,6 +130,12 @@ def _by_key(stored: list[Entry], architecture: Architecture) -> dict[str, Entry]
             places = " and ".join(f"{quote(e.key)} in {e.path}" for e in (entries[key], entry))
             raise BadInput(f"tensor {quote(key)} is stored twice, as {places}; keep one")
         entries[key] = entry
+    for key, original in architecture.copies().items():
+        if key in entries and not np.array_equal(
+            entries[key].read(), entries.setdefault(original, entries[key]).read()
+        ):
+            raise BadInput(f"tensor {quote(key)} differs from {quote(original)}, to which {_CONFIG} ties it")
+        entries.pop(key, None)
     return entries
 
 

@@ -22,6 +22,7 @@ from gkr_hnd.workers.identity import Role
 from gkr_hnd.workers.ledger import Entry, Ledger, Status
 
 from .attest import attest
+from .language import generated, prompt_tokens
 from .results import Attestation, JobStatus, Result
 
 if TYPE_CHECKING:
@@ -50,12 +51,13 @@ class Client:
         *,
         fraction_bits: int = 20,
         relation: str = "fixed",
+        tile: int | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> str:
         """The model id. `progress` is told how many weights are committed, and how many there are."""
         from .registering import register
 
-        return register(self._home, checkpoint, name, fraction_bits, relation, progress).id.hex()
+        return register(self._home, checkpoint, name, fraction_bits, relation, progress, tile).id.hex()
 
     def submit(
         self,
@@ -69,6 +71,28 @@ class Client:
         known, terms = self._terms(model, expires_in)
         return self._add(
             requester.order_inference(self._home.key(Role.CLIENT), known, terms, x, corrections), model
+        )
+
+    def submit_prompt(
+        self,
+        model: str,
+        prompt: str,
+        *,
+        max_new_tokens: int | None = None,
+        temperature: float | None = None,
+        top_k: int | None = None,
+        top_p: float | None = None,
+        seed: int | None = None,
+        expires_in: float = EXPIRES_IN,
+    ) -> str:
+        """Like `submit`, for a generation. Greedy by default; a seed is drawn here if sampling needs one."""
+        (known, terms), decoding = (
+            self._terms(model, expires_in),
+            requester.decoding_options(temperature, top_k, top_p, seed),
+        )
+        tokens, key = prompt_tokens(self._home, known, prompt), self._home.key(Role.CLIENT)
+        return self._add(
+            requester.order_generation(key, known, terms, tokens, max_new_tokens, decoding), model
         )
 
     def result(
@@ -97,12 +121,14 @@ class Client:
         moved()
         _raise_unless_accepted(self._entry(entry.id))
         receipt, output = (self._ledger.items(entry.id, name)[""] for name in ("receipt", "output"))
+        accepted = requester.accept(opened, read_receipt(receipt), Blob(output))
         return Result(
             job=entry.id,
             model_id=entry.model.hex(),
-            output=requester.accept(opened, read_receipt(receipt), Blob(output)),
+            output=accepted,
             receipt=receipt,
             shared_home=opened.request.shared_home,
+            generated=generated(self._home, opened, accepted),
         )
 
     def run(
@@ -115,6 +141,30 @@ class Client:
     ) -> Result:
         """`submit`, then `result`, on a cluster that is started for the job if there is none."""
         return self.result(self.submit(model, x, corrections=corrections), timeout=timeout, serve=True)
+
+    def generate(
+        self,
+        model: str,
+        prompt: str,
+        *,
+        max_new_tokens: int | None = None,
+        temperature: float | None = None,
+        top_k: int | None = None,
+        top_p: float | None = None,
+        seed: int | None = None,
+        timeout: float = TIMEOUT,
+    ) -> Result:
+        """`submit_prompt`, then `result`, on a cluster that is started for the job if there is none."""
+        job = self.submit_prompt(
+            model,
+            prompt,
+            max_new_tokens=max_new_tokens,
+            temperature=temperature,
+            top_k=top_k,
+            top_p=top_p,
+            seed=seed,
+        )
+        return self.result(job, timeout=timeout, serve=True)
 
     def status(self, job: str) -> JobStatus:
         entry = self._entry(job)

@@ -1,9 +1,13 @@
 """From a checkpoint to a model in the registrar's home."""
 
 import logging
+import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 
+from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.crypto.multilinear import variables
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.workers import files, registrar
 from gkr_hnd.workers.home import Home, PathLike
@@ -14,6 +18,7 @@ from .checkpoint import open_checkpoint
 log = logging.getLogger("gkr_hnd")
 
 HND_TINY = Path(__file__).parent / "models" / "hnd-tiny"
+_SIDES = (8, 16, 32, 64, 128)
 
 
 def register(
@@ -23,10 +28,11 @@ def register(
     fraction_bits: int,
     relation: str,
     progress: Callable[[int, int], None] | None,
+    tile: int | None,
 ) -> Model:
     files.check_name("model", name)
     home.key(Role.REGISTRAR)
-    return install(home, open_checkpoint(_locate(checkpoint)), name, fraction_bits, relation, progress)
+    return install(home, open_checkpoint(locate(checkpoint)), name, fraction_bits, relation, progress, tile)
 
 
 def install(
@@ -36,18 +42,38 @@ def install(
     fraction_bits: int = 20,
     relation: str = "fixed",
     progress: Callable[[int, int], None] | None = None,
+    tile: int | None = None,
 ) -> Model:
+    """`tile` is the side of square tiles, in place of the tiles that suit each stage."""
     registrar.check_options(source, fraction_bits, relation)
+    if tile not in (None, *_SIDES):
+        raise BadInput(f"the side of a tile must be one of {', '.join(map(str, _SIDES))}, not {tile}")
     with home.models.staging() as staging:
         key, parameters = home.key(Role.REGISTRAR), home.models.own_parameters()
-        report = progress or (lambda done, total: None)
-        model = registrar.register(key, parameters, source, staging.keep, fraction_bits, relation, report)
+        report, cells = progress or (lambda done, total: None), tile and variables(tile * tile)
+        model = registrar.register(
+            key, parameters, source, staging.keep, fraction_bits, relation, report, cells
+        )
+        if source.tokenizer:
+            staging.keep_tokenizer(source.tokenizer)
+        home.models.tabulate(
+            model, model.stages if Role.PROVER in home.keys else (), Role.VERIFIER in home.keys
+        )
         if (old := home.models.names().get(name, model.id)) != model.id:
             log.warning("`%s` now names the new model; the old one stays, as %s", name, old.hex()[:12])
         home.models.install(staging, model, name)
-    return model
+    return home.models.get(model.id)
 
 
-def _locate(checkpoint: PathLike) -> Path:
+def locate(checkpoint: PathLike) -> Path:
+    """A path if there is one; else the bundled model, or `owner/name` on the Hub."""
     path = Path(checkpoint).expanduser()
-    return HND_TINY if str(checkpoint) == HND_TINY.name and not path.exists() else path
+    if os.path.lexists(path) or not isinstance(checkpoint, str):
+        return path
+    if checkpoint == HND_TINY.name:
+        return HND_TINY
+    if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", checkpoint) and not path.parent.is_dir():
+        from .hub import download
+
+        return download(checkpoint)
+    return path

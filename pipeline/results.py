@@ -19,6 +19,21 @@ class JobStatus:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Generated:
+    """What a receipt binds of a generation. The texts are the registered tokenizer's reading of the ids."""
+
+    tokens: list[int]  # the new ones, with end-of-text last if it was reached
+    text: str
+    prompt_tokens: list[int]
+    prompt: str
+    max_new_tokens: int
+    temperature: float  # 0 is greedy
+    top_k: int
+    top_p: float
+    seed: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class Result:
     """An accepted job, whose receipt has been checked."""
 
@@ -27,6 +42,7 @@ class Result:
     output: NDArray[Any] = field(repr=False)
     receipt: bytes = field(repr=False)
     shared_home: bool  # a prover and its evaluator were one party, so the receipt shows no independence
+    generated: Generated | None = None  # of a generation, whose `output` is the new tokens
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,3 +64,4 @@ class Attestation:
     provers: dict[str, str]  # by block
     evaluators: dict[str, str]
     shared_home: bool
+    generated: Generated | None = None

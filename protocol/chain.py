@@ -7,9 +7,12 @@ from typing import NamedTuple
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected, malformed
 from gkr_hnd.crypto.hashing import digest
 
+from .decoding import finished
 from .job import Job
-from .messages import Decision, Receipt, Response, Statement
+from .messages import Decision, Generation, Receipt, Response, Statement
+from .registration import HEAD
 from .signed import Signed
+from .stages import token_boundary
 from .verdict import link, open_proof
 
 
@@ -25,6 +28,7 @@ class Step(NamedTuple):
 class Chain(NamedTuple):
     steps: list[Step]
     history: bytes
+    tokens: tuple[int, ...]
 
     @property
     def output(self) -> bytes:
@@ -51,13 +55,21 @@ def open_decision(job: Job, stage: str, signed: Signed) -> Step:
     return Step(proof.statement, decision.proof, decision.response, decision.link)
 
 
-def compose(job: Job, decisions: Sequence[Signed]) -> Chain:
+def compose(job: Job, decisions: Sequence[Signed], tokens: Sequence[int] = ()) -> Chain:
+    """`tokens` are the claimed new tokens of a generation."""
     if len(decisions) != len(job.stages):
         raise Rejected(
             Reason.CHAIN, f"{len(decisions)} blocks are decided, of {len(job.stages)}", None, "compose"
         )
     steps = [open_decision(job, stage, signed) for stage, signed in zip(job.stages, decisions, strict=True)]
-    if steps[0].statement.input != job.request.input:
+    generation = job.request.generation
+    if generation:
+        _check_tokens(job, generation, steps, tokens)
+    elif tokens:
+        raise Rejected(Reason.OUTPUT, "tokens are claimed for a job that generates none", None, "compose")
+    # One pass proves a whole generation: its input is the request's prompt, then all new tokens but the last.
+    start = token_boundary([*generation.prompt, *tokens[:-1]]).digest if generation else job.request.input
+    if steps[0].statement.input != start:
         raise Rejected(
             Reason.INPUT, "the chain does not start from the request's input", job.stages[0], "compose"
         )
@@ -69,7 +81,28 @@ def compose(job: Job, decisions: Sequence[Signed]) -> Chain:
     history = digest("history", job.root)
     for step in steps:
         history = digest("history", history, step.link)
-    return Chain(steps, history)
+    return Chain(steps, history, tuple(tokens))
+
+
+def _check_tokens(job: Job, generation: Generation, steps: Sequence[Step], tokens: Sequence[int]) -> None:
+    end_of_text = job.model.registration.end_of_text
+    if not all(0 <= token < job.model.architecture.vocabulary for token in tokens):
+        raise Rejected(Reason.OUTPUT, "a claimed token is outside the vocabulary", HEAD, "compose")
+    if not finished(generation, end_of_text, tokens):
+        raise Rejected(
+            Reason.STOPPING, "the text stops before end-of-text and before the limit", HEAD, "compose"
+        )
+    if end_of_text in tokens[:-1] or len(tokens) > generation.max_new_tokens:
+        raise Rejected(Reason.STOPPING, "the text goes on past its end", HEAD, "compose")
+    if steps[-1].statement.output != token_boundary(tokens).digest:
+        raise Rejected(
+            Reason.OUTPUT, "the claimed tokens are not the ones that the head chose", HEAD, "compose"
+        )
+    for statement in (step.statement for step in steps):
+        if statement.rows != len(generation.prompt) + len(tokens) - 1:
+            raise Rejected(
+                Reason.INPUT, "its length is not that of prompt and text", statement.stage, "compose"
+            )
 
 
 def open_receipt(job: Job, signed: Signed) -> Chain:
@@ -77,7 +110,7 @@ def open_receipt(job: Job, signed: Signed) -> Chain:
     receipt = signed.open(Receipt, [job.request.verifier])
     if receipt.request != job.signed:
         raise Rejected(Reason.BINDING, "the receipt answers another request")
-    chain = compose(job, receipt.decisions)
+    chain = compose(job, receipt.decisions, receipt.tokens)
     if receipt.history != chain.history:
         raise Rejected(Reason.CHAIN, "the receipt's history does not follow from its decisions")
     return chain

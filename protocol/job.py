@@ -5,9 +5,10 @@ from collections.abc import Container
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected
 
 from .limits import MAX_TOKENS
-from .messages import Assignment, Request
-from .registration import Model
+from .messages import Assignment, Choice, Request
+from .registration import HEAD, Model
 from .signed import Signed
+from .stages import token_boundary
 
 
 class Job:
@@ -17,7 +18,7 @@ class Job:
         self.signed, self.model = signed, model
         self.request = request = signed.open(Request, clients)
         self.root = request.digest()
-        self.stages = model.blocks
+        self.stages = list(model.stages) if request.generation else model.blocks
         self._assignments = {assignment.stage: assignment for assignment in request.assignments}
         _expect(request.client == signed.key, "names another client than its signer")
         _expect(request.model == model.id, "is for another model")
@@ -35,6 +36,26 @@ class Job:
         )
         _expect(len(request.corrections) in (0, len(model.blocks)), "has corrections for only some blocks")
         _expect(not request.corrections or bool(model.architecture.corrections()), "has needless corrections")
+
+        if generation := request.generation:
+            prompt, architecture = generation.prompt, model.architecture
+            _expect(max(prompt) < architecture.vocabulary, "has a prompt token outside the vocabulary")
+            _expect(
+                (request.rows, request.input) == (len(prompt), token_boundary(prompt).digest),
+                "has two prompts",
+            )
+            _expect(self.rows[-1] <= architecture.context, "may outgrow the context")
+            _expect(not request.corrections, "supplies corrections for tokens that are not known yet")
+
+    @property
+    def rows(self) -> range:
+        """What T may be. A generation of n tokens takes prompt + n − 1 rows."""
+        generation, least = self.request.generation, self.request.rows
+        return range(least, least + (generation.max_new_tokens if generation else 1))
+
+    def choice(self, stage: str) -> Choice | None:
+        generation = self.request.generation
+        return Choice(len(generation.prompt), generation.decoding) if generation and stage == HEAD else None
 
     def assignment(self, stage: str) -> Assignment:
         if stage not in self._assignments:

@@ -7,14 +7,39 @@ from gkr_hnd.crypto.errors import Reason, Rejected
 from gkr_hnd.crypto.field import Scalar
 
 from .encoding import Between, Digest, Key, Name, Record, Time
-from .limits import MAX_ARGUMENT_BYTES, MAX_BLOCKS, MAX_EVALUATORS, MAX_STAGES, MAX_TOKENS
+from .limits import MAX_ARGUMENT_BYTES, MAX_BLOCKS, MAX_EVALUATORS, MAX_STAGES, MAX_TOKENS, MAX_VOCABULARY
 from .signed import Signed
 
 MAX_DETAIL = 400
+MAX_TEMPERATURE = 1e6
 
 Rows = Annotated[int, Between(1, MAX_TOKENS)]  # T
+Token = Annotated[int, Between(0, MAX_VOCABULARY - 1)]
 Scalars = Annotated[tuple[Scalar, ...], Between(0, MAX_ARGUMENT_BYTES // 32)]
 Detail = Annotated[str, Between(0, MAX_DETAIL)]
+
+
+@dataclass(frozen=True)
+class Decoding:
+    temperature: Annotated[float, Between(0, MAX_TEMPERATURE)] = 0.0  # 0 is greedy
+    top_k: Annotated[int, Between(0, MAX_VOCABULARY)] = 0  # 0 keeps every token
+    top_p: Annotated[float, Between(0, 1)] = 1.0
+    seed: Annotated[int, Between(0, 2**64 - 1)] = 0
+
+
+@dataclass(frozen=True)
+class Generation:
+    prompt: Annotated[tuple[Token, ...], Between(1, MAX_TOKENS)]
+    max_new_tokens: Rows
+    decoding: Decoding
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the head needs of a generation."""
+
+    prompt: Rows  # its length
+    decoding: Decoding
 
 
 @dataclass(frozen=True)
@@ -40,6 +65,7 @@ class Request(Record):
     corrections: Annotated[tuple[Digest, ...], Between(0, MAX_BLOCKS)]  # one a block; none if derived
     assignments: Annotated[tuple[Assignment, ...], Between(1, MAX_STAGES)]
     shared_home: bool  # the client knows that a prover and one of its evaluators are the same party
+    generation: Generation | None = None  # with one, `rows` and `input` are those of the prompt
 
 
 @dataclass(frozen=True)
@@ -79,6 +105,7 @@ class Query(Record):
     proof: Digest  # A_l
     witness: Digest
     point: Scalars
+    choice: Choice | None = None  # for the head
 
 
 @dataclass(frozen=True)
@@ -131,3 +158,4 @@ class Receipt(Record):
     request: Signed
     decisions: Annotated[tuple[Signed, ...], Between(1, MAX_STAGES)]
     history: Digest  # h_L
+    tokens: Annotated[tuple[Token, ...], Between(0, MAX_TOKENS)] = ()  # the new ones of a generation

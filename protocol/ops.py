@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gkr_hnd.crypto.errors import malformed
 from gkr_hnd.crypto.matrix import Integers, Matrix, matmul
 from gkr_hnd.crypto.tables import Piece, Table
 
@@ -19,6 +20,7 @@ from . import fixedpoint
 from .tensors import Reader
 
 BAND = 128  # rows of attention scores that are computed together
+_CACHED = 1 << 15  # entries
 
 Mask = NDArray[np.bool_]
 Weigh = Callable[[Integers, Mask], Integers]
@@ -44,6 +46,7 @@ class Ops(ABC):
     def __init__(self, parts: Parts, corrections: Mapping[str, Integers] | None = None):
         self.fraction_bits, self._shapes, self._vectors = parts
         self._corrections = corrections
+        self.start = 0  # the position of the first row; not 0 only in a draft
         self.products: list[Product] = []
         self.operation = "the input"  # the one under way, for error messages
         self._after = "the input"
@@ -51,6 +54,10 @@ class Ops(ABC):
     @abstractmethod
     def _accumulate(self, left: Integers, right: Integers | str) -> Integers:
         """left @ right"""
+
+    @abstractmethod
+    def _select(self, indices: Integers, name: str) -> Integers:
+        """Those rows of a registered matrix."""
 
     def vector(self, name: str) -> Integers:
         """A small registered tensor, as one row."""
@@ -71,6 +78,30 @@ class Ops(ABC):
     def add(self, a: Integers, b: Integers) -> Integers:
         self.operation = f"an addition after {self._after}"
         return fixedpoint.add(a, b)
+
+    def rowwise(self, function: Callable[..., Integers], *tables: Integers) -> Integers:
+        """function(*tables), which treats each row alone, a few rows at a time so that they stay in cache."""
+        rows = len(tables[0])
+        step = max(1, _CACHED * rows // tables[0].size)
+        first = function(*(table[:step] for table in tables))
+        if step >= rows:
+            return first
+        result = np.empty((rows, *first.shape[1:]), np.int64)
+        result[:step] = first
+        for top in range(step, rows, step):
+            result[top : top + step] = function(*(table[top : top + step] for table in tables))
+        return result
+
+    def lookup(self, indices: Integers, name: str) -> Integers:
+        """Rows of a registered matrix, as its product with a one-hot table that is built here."""
+        self.operation = self._after = f"the lookup in {name}"
+        height = self._shapes[name][0]
+        if indices.min() < 0 or indices.max() >= height:
+            raise malformed(f"an index is outside the {height:,} rows of `{name}`")
+        y, used = self._select(indices, name), np.unique(indices)
+        one_hot = Piece(slice(len(y)), used, (indices[None, :, None] == used).astype(np.int64))
+        self.products.append(Product(Table(len(y), height, [one_hot]), name, Table.dense(y)))
+        return y
 
     def linear(self, x: Integers, name: str) -> Integers:
         """The accumulator x·W, for the registered matrix `name`."""
@@ -114,7 +145,8 @@ class Ops(ABC):
         self.operation = self._after = "the attention scores"
         scores = self._accumulate(q, k.mT)
         rows, seen = scores.shape[1:]
-        weights = weigh(scores, np.tri(rows, seen, seen - rows, dtype=bool))
+        mask = np.tri(rows, seen, seen - rows, dtype=bool)
+        weights = self.rowwise(lambda heads: weigh(heads, mask), scores)
         self.operation = self._after = "the product of attention weights and values"
         return scores, weights, self._accumulate(weights, v)
 
@@ -134,6 +166,10 @@ class Execute(Ops):
         self.accumulators.append(matmul(left, self._matrices[right] if isinstance(right, str) else right))
         return self.accumulators[-1]
 
+    def _select(self, indices: Integers, name: str) -> Integers:
+        self.accumulators.append(self._matrices[name].values[indices].astype(np.int64))
+        return self.accumulators[-1]
+
 
 class Scan(Ops):
     def __init__(self, parts: Parts, witness: Reader, corrections: Mapping[str, Integers] | None = None):
@@ -142,6 +178,9 @@ class Scan(Ops):
 
     def _accumulate(self, left: Integers, right: Integers | str) -> Integers:
         return self._witness.integers(*self._result_shape(left, right))
+
+    def _select(self, indices: Integers, name: str) -> Integers:
+        return self._witness.integers(len(indices), self._shapes[name][1])
 
 
 class Shape(NamedTuple):
@@ -165,6 +204,9 @@ class Outline(Ops):
         if isinstance(right, str):
             self.shapes.append(Shape(right, 1, *self._shapes[right]))
         return np.zeros(self._result_shape(left, right), np.int64)
+
+    def _select(self, indices: Integers, name: str) -> Integers:
+        return self._accumulate(indices[:, None], name)
 
     def attention(self, q: Integers, k: Integers, v: Integers, weigh: Weigh) -> Integers:
         _, heads, size = q.shape

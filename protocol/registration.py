@@ -8,7 +8,8 @@ from functools import cached_property
 from typing import Annotated, NamedTuple
 
 from gkr_hnd.crypto import curve, mlkzg, tiles
-from gkr_hnd.crypto.curve import G1, G2
+from gkr_hnd.crypto.bases import Bases, Tables, no_tables
+from gkr_hnd.crypto.curve import G2
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.crypto.hashing import Blob, digest
 from gkr_hnd.crypto.matrix import Matrix
@@ -18,6 +19,7 @@ from . import tensors
 from .architectures import ARCHITECTURES, Architecture, Tensor
 from .encoding import Between, Digest, Key, Name, Record
 from .limits import FRACTION_BITS, MAX_REGISTRATION_BYTES, MAX_STAGES
+from .messages import Token
 from .ops import Parts
 from .signed import Signed
 
@@ -38,7 +40,7 @@ class Committed:
 @dataclass(frozen=True)
 class StageRegistration:
     name: Name
-    side: Annotated[int, Between(2, tiles.MAX_SIDE)]
+    tile: Annotated[int, Between(2, mlkzg.MAX_VARIABLES)]  # its variables
     tensors: Annotated[tuple[Committed, ...], Between(1, 64)]
 
 
@@ -57,6 +59,8 @@ class Registration(Record):
     parameters: Digest
     g2: Annotated[bytes, Between(0, mlkzg.MAX_VARIABLES * curve.G2_COMPRESSED)]
     stages: Annotated[tuple[StageRegistration, ...], Between(1, MAX_STAGES)]
+    tokenizer: Digest | None
+    end_of_text: Token | None
 
 
 class Weights(NamedTuple):
@@ -64,6 +68,10 @@ class Weights(NamedTuple):
 
     matrices: Mapping[str, Matrix]
     parameters: mlkzg.Parameters
+
+
+def tokenizer_digest(data: bytes) -> bytes:
+    return digest("tokenizer", data)
 
 
 def stage_tensors(architecture: Architecture) -> dict[str, dict[str, Tensor]]:
@@ -82,8 +90,8 @@ def matrix_shape(tensor: Tensor) -> tuple[int, int]:
 class Model:
     """A well-formed registration under a valid signature. The caller decides whether to trust `registrar`."""
 
-    def __init__(self, signed: Signed):
-        self.signed, self.registrar = signed, signed.key
+    def __init__(self, signed: Signed, tables: Tables = no_tables):
+        self.signed, self.registrar, self.tables = signed, signed.key, tables
         self.registration = record = signed.open(Registration, [signed.key])
         self.id = record.digest()
         if (
@@ -110,12 +118,11 @@ class Stage:
     def __init__(self, model: Model, record: StageRegistration, expected: dict[str, Tensor]):
         self.model, self.name, self.tensors = model, record.name, expected
         self.id = digest("stage", model.id, record.name.encode())
-        self.tiling = Tiling(record.side)
+        self.tiling = Tiling(record.tile)
         self.shapes = {name: matrix_shape(tensor) for name, tensor in expected.items()}
         self._committed = {tensor.name: tensor for tensor in record.tensors}
-        self._points: dict[str, G1] = {}
-        _expect(record.side == 1 << self.tiling.low, "a tile side")
-        _expect(2 * self.tiling.low * curve.G2_COMPRESSED <= len(model.registration.g2), "its G2 points")
+        self._points: dict[tuple[str, ...], Bases] = {}
+        _expect(record.tile * curve.G2_COMPRESSED <= len(model.registration.g2), "its G2 points")
         _expect([tensor.name for tensor in record.tensors] == list(expected), "its tensors")
         for name, committed in self._committed.items():
             size = math.prod(self.tiling.grid(self.shapes[name])) * curve.G1_COMPRESSED
@@ -129,12 +136,15 @@ class Stage:
             vectors = {name: tensors.decode(blob, *self.shapes[name]) for name, blob in clear.items()}
         return Parts(self.model.registration.fraction_bits, self.shapes, vectors)
 
-    def commitments(self, name: str) -> G1:
-        """Validating points is slow, so it is done once, and only for the tensors that are asked for."""
-        if name not in self._points:
-            with _registrars_fault():
-                self._points[name] = curve.decompress(self._committed[name].tiles)
-        return self._points[name]
+    def commitments(self, *names: str) -> Bases:
+        """Of these tensors' tiles, in order. Validating points is slow, so it is done once, and on demand."""
+        if names not in self._points:
+            encoded = b"".join(self._committed[name].tiles for name in names)
+            decode = _registrars_fault()(curve.decompress)
+            self._points[names] = Bases(
+                len(encoded) // curve.G1_COMPRESSED, encoded, decode, self.model.tables
+            )
+        return self._points[names]
 
 
 @contextmanager

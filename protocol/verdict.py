@@ -36,8 +36,10 @@ def verify_proof(job: Job, name: str, signed: Signed) -> Pending:
     statement, supplied = proof.statement, job.corrections(name)
     if statement.registration != stage.id:
         raise Rejected(Reason.REGISTRATION, "the proof is for another model's block")
-    if statement.rows != job.request.rows:
-        raise Rejected(Reason.INPUT, f"the proof is for {statement.rows} tokens, not {job.request.rows}")
+    if statement.rows not in job.rows:
+        raise Rejected(
+            Reason.INPUT, f"the proof is for {statement.rows} tokens, which the request does not allow"
+        )
     point, expected = relation_of(job.model).verify(stage, statement, supplied, proof.argument)
     query = Query(
         job.root,
@@ -48,6 +50,7 @@ def verify_proof(job: Job, name: str, signed: Signed) -> Pending:
         proof.digest(),
         statement.witness,
         point,
+        job.choice(name),
     )
     return Pending(signed, query, expected)
 

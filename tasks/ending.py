@@ -24,10 +24,10 @@ def compose(task: Delivery) -> str:
         if len(stored) < len(job.stages):
             return f"{len(stored)} of {len(job.stages)} blocks decided"
         decisions = [stored[stage] for stage in job.stages]
-        last = chain.compose(job, decisions).steps[-1].statement
+        last = chain.open_decision(job, job.stages[-1], decisions[-1]).statement
         limit = tensors.largest_size(last.rows, job.model.architecture.width)
         output = task.get(job.assignment(last.stage).prover, last.output, limit)
-        receipt = Verifier(task.store.key).compose(job, decisions)
+        receipt = Verifier(task.store.key).compose(job, decisions, output)
     except Rejected as error:
         ledger.end(root, Status.REJECTED, error.block, error.step, error.reason, error.detail)
         return f"rejected: {error}"

@@ -10,6 +10,7 @@ from gkr_hnd.crypto.errors import BadInput, Foreign, Rejected, Unavailable
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol import chain, corrections, tensors
 from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES
+from gkr_hnd.protocol.registration import EMBED
 from gkr_hnd.protocol.relations import relation_of
 from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.workers.evaluator import Evaluator
@@ -31,13 +32,17 @@ def execute(task: Delivery) -> str:
         task.send(Step.PROVE, store.key.public, notes, repeat=True)
         return "repeated"
     given, architecture, supplied = Boundary.decode(task.payload), job.model.architecture, None
+    if given.rows not in job.rows:
+        raise BadInput(f"block {task.stage} was sent {given.rows} tokens, which the request does not allow")
     boundary = task.get(task.sender, given.blob, tensors.largest_size(given.rows, architecture.width))
     if digest := job.corrections(task.stage):
         limit = tensors.largest_size(given.rows, corrections.width(architecture))
         supplied = task.get(job.request.verifier, digest, limit)
     prover = Prover(store.key, task.site.home.models.weights)
     try:
-        run = prover.execute(job, task.stage, given.rows, boundary, supplied)
+        drafts = job.request.generation if task.stage == EMBED else None
+        rows, boundary = prover.draft(job, drafts) if drafts else (given.rows, boundary)
+        run = prover.execute(job, task.stage, rows, boundary, supplied)
     except Rejected as error:
         raise BadInput(f"the input that block {task.stage} was sent is unusable: {error.detail}") from None
     # The next stage starts before this one's witness is written.
@@ -72,7 +77,7 @@ def verify(task: Delivery) -> str:
             return _announce(task, outcome)
         memo = _remember(task, *outcome)
     # Each time the deadline passes in silence, one more of the request's evaluators is asked.
-    size = relation_of(job.model).witness_size(job.model.stages[task.stage], job.request.rows)
+    size = relation_of(job.model).witness_size(job.model.stages[task.stage], job.rows[-1])
     deadline = task.site.home.settings.evaluator_deadline + size / _SLOWEST_EVALUATOR
     asked = job.assignment(task.stage).evaluators[: 1 + int(max(0, time.time() - memo.time - 1) / deadline)]
     for evaluator in asked:

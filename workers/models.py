@@ -2,33 +2,37 @@
 
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
+from gkr_hnd.crypto.bases import Tables, no_tables
 from gkr_hnd.crypto.errors import BadInput, Rejected
 from gkr_hnd.crypto.header import with_header, without_header
 from gkr_hnd.crypto.matrix import Floats, Matrix
 from gkr_hnd.crypto.mlkzg import Parameters
-from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES
-from gkr_hnd.protocol.registration import Model, Stage, Weights
+from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_BYTES
+from gkr_hnd.protocol.registration import Model, Stage, Weights, tokenizer_digest
+from gkr_hnd.protocol.relations import relation_of
 from gkr_hnd.protocol.signed import Signed
 
 from . import files
+from .cache import Cache
 from .text import read_bytes
 
 MAX_PARAMETER_BYTES = 8 << 20
+_TOKENIZER = "tokenizer.json"
 
 
 def write_registration(model: Model) -> bytes:
     return with_header("registration", model.signed.encode())
 
 
-def read_registration(data: bytes) -> Model:
+def read_registration(data: bytes, tables: Tables = no_tables) -> Model:
     try:
-        return Model(Signed.decode(without_header("registration", data)))
+        return Model(Signed.decode(without_header("registration", data)), tables)
     except Rejected as error:
         raise BadInput(f"the registration cannot be used: {error.detail}") from None
 
@@ -43,10 +47,13 @@ class Staging:
         with files.writing(self.path / _weight_file(stage, name)) as file:
             np.save(file, matrix, allow_pickle=False)
 
+    def keep_tokenizer(self, data: bytes) -> None:
+        files.write(self.path / _TOKENIZER, data)
+
 
 class Models:
     def __init__(self, home: Path):
-        self._home = home
+        self._home, self._cache = home, Cache(home / "cache")
         self._models: dict[bytes, Model] = {}
         self._parameters: dict[bytes, Parameters] = {}
         self._weights: dict[bytes, Weights] = {}
@@ -86,11 +93,25 @@ class Models:
         if model_id not in self._models:
             if not (path := self.folder(model_id) / "registration").exists():
                 raise BadInput(f"unknown model {model_id.hex()}: add its registration with `gkr-hnd import`")
-            model = read_registration(read_bytes(path, MAX_REGISTRATION_BYTES))
+            model = read_registration(read_bytes(path, MAX_REGISTRATION_BYTES), self._cache.get)
             if model.id != model_id:
                 raise BadInput(f"{path} is the registration of another model")
             self._models[model_id] = model
         return self._models[model_id]
+
+    def tokenizer(self, model: Model) -> bytes:
+        return check_tokenizer(model, read_bytes(self.folder(model.id) / _TOKENIZER, MAX_TOKENIZER_BYTES))
+
+    def tabulate(self, model: Model, proving: Iterable[str], verifying: bool) -> None:
+        """Make the tables that speed up proving these stages, and verifying."""
+        for name in proving:
+            self._cache.fill(
+                model.stages[name].tiling.opening_bases(self.parameters(model.registration.parameters))
+            )
+        if verifying:
+            self._cache.fill(
+                stage.commitments(*relation_of(model).opened(stage)) for stage in model.stages.values()
+            )
 
     def has_weights(self, stage: Stage) -> bool:
         return all(
@@ -109,7 +130,9 @@ class Models:
     def parameters(self, digest: bytes) -> Parameters:
         if digest not in self._parameters:
             path = self._home / "parameters" / digest.hex()
-            self._parameters[digest] = read_parameters(read_bytes(path, MAX_PARAMETER_BYTES), digest)
+            self._parameters[digest] = read_parameters(
+                read_bytes(path, MAX_PARAMETER_BYTES), digest, self._cache.get
+            )
         return self._parameters[digest]
 
     def add_parameters(self, parameters: Parameters) -> None:
@@ -152,9 +175,17 @@ class Models:
         files.write(self._home / "names" / files.check_name("model", name), with_header("name", model.id))
 
 
-def read_parameters(data: bytes, digest: bytes) -> Parameters:
+def check_tokenizer(model: Model, data: bytes) -> bytes:
+    if tokenizer_digest(data) != model.registration.tokenizer:
+        raise BadInput(
+            "the tokenizer is not the one that the registration binds; register or import the model again"
+        )
+    return data
+
+
+def read_parameters(data: bytes, digest: bytes, tables: Tables = no_tables) -> Parameters:
     try:
-        if (parameters := Parameters(data)).digest == digest:
+        if (parameters := Parameters(data, tables)).digest == digest:
             return parameters
     except Rejected:
         pass

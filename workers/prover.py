@@ -4,16 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated
 
-from gkr_hnd.crypto.errors import Foreign, Reason
+from gkr_hnd.crypto.errors import BadInput, Foreign, Reason
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey, seal
+from gkr_hnd.protocol.draft import draft
 from gkr_hnd.protocol.encoding import Between, Record
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES
-from gkr_hnd.protocol.messages import Proof, Statement
+from gkr_hnd.protocol.messages import Generation, Proof, Statement
 from gkr_hnd.protocol.registration import Stage, Weights
 from gkr_hnd.protocol.relations import Execution, relation_of
 from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.stages import token_boundary
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,21 @@ class Prover:
     def __init__(self, key: SecretKey, weights: Callable[[Stage], Weights]):
         self._key, self._weights = key, weights
 
+    def draft(self, job: Job, generation: Generation) -> tuple[int, Blob]:
+        """T and the first boundary of a generation: the prompt, then all new tokens but the last."""
+        try:
+            weights = {stage: self._weights(stage) for stage in job.model.stages.values()}
+        except BadInput as error:
+            raise BadInput(
+                f"the prover of `embed` drafts the text, which takes every block: {error}"
+            ) from None
+        tokens = [*generation.prompt, *draft(job.model, weights.__getitem__, generation)[:-1]]
+        return len(tokens), token_boundary(tokens)
+
     def execute(self, job: Job, name: str, rows: int, boundary: Blob, supplied: Blob | None) -> Run:
         stage = job.model.stages[name]
-        execution = relation_of(job.model).execute(stage, self._weights(stage), rows, boundary, supplied)
+        weights, choice = self._weights(stage), job.choice(name)
+        execution = relation_of(job.model).execute(stage, weights, rows, boundary, supplied, choice)
         return Run(job, stage, rows, boundary, execution)
 
     def publish(self, run: Run) -> tuple[Blob, bytes]:

@@ -31,6 +31,7 @@ from gkr_hnd.protocol.registration import (
     StageRegistration,
     matrix_shape,
     stage_tensors,
+    tokenizer_digest,
 )
 from gkr_hnd.protocol.signed import Signed
 
@@ -44,6 +45,8 @@ class Source:
 
     architecture: Architecture
     read: Callable[[str], NDArray[Any]]
+    tokenizer: bytes | None = None  # tokenizer.json
+    end_of_text: int | None = None
 
 
 def check_options(source: Source, fraction_bits: int, relation: str) -> None:
@@ -63,6 +66,7 @@ def register(
     fraction_bits: int = 20,
     relation: str = "fixed",
     progress: Progress = lambda done, total: None,
+    tile: int | None = None,
 ) -> Model:
     check_options(source, fraction_bits, relation)
     plan = stage_tensors(source.architecture)
@@ -72,7 +76,7 @@ def register(
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
         for stage, expected in plan.items():
-            tiling, committed = Tiling.choose(sizes[stage]), []
+            tiling, committed = Tiling(tile) if tile else Tiling.choose(sizes[stage]), []
             for name, tensor in expected.items():
                 matrix, label = _import(source, tensor, fraction_bits)
                 keep(stage, name, matrix)
@@ -85,7 +89,7 @@ def register(
                     progress(done := done + band.size, sum(sizes.values()))
                 clear = tensors.encode([matrix.astype(np.int64)]).data if len(tensor.shape) < 2 else b""
                 committed.append(Committed(name, b"".join(points), bytes(clear)))
-            stages.append(StageRegistration(stage, tiling.side, tuple(committed)))
+            stages.append(StageRegistration(stage, tiling.variables, tuple(committed)))
     finally:
         pool.shutdown(cancel_futures=True)
     registration = Registration(
@@ -100,6 +104,8 @@ def register(
         parameters=parameters.digest,
         g2=parameters.g2,
         stages=tuple(stages),
+        tokenizer=tokenizer_digest(source.tokenizer) if source.tokenizer else None,
+        end_of_text=source.end_of_text,
     )
     return Model(Signed.by(key, registration))
 

@@ -1,7 +1,7 @@
 """The client's side of the protocol: it fixes a request, and believes only a receipt that it has checked."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,11 +14,14 @@ from gkr_hnd.crypto.keys import SecretKey
 from gkr_hnd.protocol import chain, corrections
 from gkr_hnd.protocol.fixedpoint import quantise
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.limits import MAX_BLOB_BYTES, MAX_TOKENS, require
-from gkr_hnd.protocol.messages import Assignment, Request
+from gkr_hnd.protocol.limits import MAX_BLOB_BYTES, MAX_TOKENS, MAX_VOCABULARY, require
+from gkr_hnd.protocol.messages import MAX_TEMPERATURE, Assignment, Decoding, Generation, Request
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.relations import relation_of
 from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.stages import token_boundary
+
+NEW_TOKENS = 32  # by default
 
 
 class Order(NamedTuple):
@@ -50,18 +53,92 @@ def order_inference(
             f"the input has shape {values.shape}; this model needs (T, {d}), one row for each token"
         )
     require("the number of tokens", len(values), model.architecture.context or MAX_TOKENS)
-    relation, rows = relation_of(model), len(values)
-    sizes = [relation.witness_size(model.stages[name], rows) for name in model.blocks]
-    require(f"the size in bytes of a block's witness at {rows} tokens", max(sizes), MAX_BLOB_BYTES)
-    boundary = relation.encode_input(
-        quantise(values, model.registration.fraction_bits, "the input").astype(np.int64)
-    )
+    rows, bits = len(values), model.registration.fraction_bits
+    size = _witness_size(model, model.blocks, rows)
+    boundary = relation_of(model).encode_input(quantise(values, bits, "the input").astype(np.int64))
     tables = []
     if supplied is not None:
         tables = corrections.encode(
             model, rows, {k: _real(v, f"correction `{k}`") for k, v in supplied.items()}
         )
-    assignments = tuple(map(terms.assign, model.blocks))
+    return _order(key, model, terms, rows, [boundary, *tables], size, None)
+
+
+def order_generation(
+    key: SecretKey,
+    model: Model,
+    terms: Terms,
+    prompt: Sequence[int],
+    max_new_tokens: int | None,
+    decoding: Decoding,
+) -> Order:
+    context, vocabulary = model.architecture.context, model.architecture.vocabulary
+    if len(prompt) > context:
+        raise BadInput(
+            f"the prompt has {len(prompt)} tokens, and the model's context is {context}; shorten it"
+        )
+    if not all(0 <= token < vocabulary for token in prompt):
+        raise BadInput(f"the tokenizer gives a token outside the model's vocabulary of {vocabulary}")
+    room = context - len(prompt) + 1  # the last new token is never an input
+    count = min(room, NEW_TOKENS) if max_new_tokens is None else max_new_tokens
+    if count < 1:
+        raise BadInput(f"the number of new tokens must be at least 1, not {count}")
+    if count > room:
+        raise BadInput(
+            f"the prompt has {len(prompt)} tokens, and the model's context is {context}: that leaves room for "
+            f"{room} new tokens, not {count}. Shorten the prompt, or ask for fewer"
+        )
+    size = _witness_size(model, model.stages, len(prompt) + count - 1)
+    generation = Generation(tuple(prompt), count, decoding)
+    return _order(key, model, terms, len(prompt), [token_boundary(prompt)], size, generation)
+
+
+def decoding_options(
+    temperature: float | None, top_k: int | None, top_p: float | None, seed: int | None
+) -> Decoding:
+    """Greedy, unless there is a temperature above 0; `top_k` or `top_p` alone samples at temperature 1."""
+    if temperature is None:
+        temperature = 0 if top_k is None and top_p is None else 1
+    if not 0 <= temperature <= MAX_TEMPERATURE:
+        raise BadInput(f"the temperature must be from 0 to {MAX_TEMPERATURE:,.0f}, not {temperature}")
+    if top_k is not None and top_k < 0:
+        raise BadInput(f"top-k must be 0, to keep every token, or more, not {top_k}")
+    if top_p is not None and not 0 < top_p <= 1:
+        raise BadInput(f"top-p must be above 0 and at most 1, not {top_p}")
+    if seed is not None and not 0 <= seed < 2**64:
+        raise BadInput(f"the seed must be from 0 to 2^64 − 1, not {seed}")
+    if not temperature:
+        return Decoding()
+    seed = secrets.randbits(53) if seed is None else seed  # 53 bits survive any JSON reader
+    return Decoding(float(temperature), min(int(top_k or 0), MAX_VOCABULARY), float(top_p or 1), int(seed))
+
+
+def accept(job: Job, receipt: Signed, output: Blob) -> NDArray[Any]:
+    """The output, or the new tokens, once the receipt is shown to answer this request with it."""
+    checked = chain.open_receipt(job, receipt)
+    if checked.output != output.digest:
+        raise Rejected(Reason.OUTPUT, "the stored output is not the one that the receipt attests")
+    if job.request.generation:
+        return np.array(checked.tokens)
+    return relation_of(job.model).decode_output(job.model, job.request.rows, output)
+
+
+def _witness_size(model: Model, stages: Iterable[str], rows: int) -> int:
+    sizes = [relation_of(model).witness_size(model.stages[name], rows) for name in stages]
+    require(f"the size in bytes of a block's witness at {rows} tokens", max(sizes), MAX_BLOB_BYTES)
+    return sum(sizes)
+
+
+def _order(
+    key: SecretKey,
+    model: Model,
+    terms: Terms,
+    rows: int,
+    blobs: list[Blob],
+    size: int,
+    generation: Generation | None,
+) -> Order:
+    assignments = tuple(map(terms.assign, model.stages if generation else model.blocks))
     request = Request(
         model=model.id,
         client=key.public,
@@ -69,19 +146,16 @@ def order_inference(
         nonce=secrets.token_bytes(32),
         expires=terms.expires,
         rows=rows,
-        input=boundary.digest,
-        corrections=tuple(table.digest for table in tables),
+        input=blobs[0].digest,
+        corrections=tuple(table.digest for table in blobs[1:]),
         assignments=assignments,
         shared_home=any(terms.same_party(a.prover, other) for a in assignments for other in a.evaluators),
+        generation=generation,
     )
-    return Order(Job(Signed.by(key, request), model, [key.public]), [boundary, *tables], sum(sizes))
-
-
-def accept(job: Job, receipt: Signed, output: Blob) -> NDArray[Any]:
-    """The output, once the receipt is shown to answer this request with it."""
-    if chain.open_receipt(job, receipt).output != output.digest:
-        raise Rejected(Reason.OUTPUT, "the stored output is not the one that the receipt attests")
-    return relation_of(job.model).decode_output(job.model, job.request.rows, output)
+    try:
+        return Order(Job(Signed.by(key, request), model, [key.public]), blobs, size)
+    except Rejected as error:
+        raise BadInput(error.detail) from None
 
 
 def _real(values: ArrayLike, what: str) -> NDArray[Any]:

@@ -7,10 +7,12 @@ check becomes a signed rejection that carries its evidence.
 from typing import NamedTuple
 
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected
+from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey, seal
-from gkr_hnd.protocol import chain, verdict
+from gkr_hnd.protocol import chain, tensors, verdict
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.messages import Decision, Fault, Proof, Receipt
+from gkr_hnd.protocol.registration import HEAD
 from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.protocol.verdict import Pending
 
@@ -53,7 +55,11 @@ class Verifier:
         link = verdict.link(job, Proof.decode(pending.proof.body), response)
         return Signed.by(self._key, Decision(job.root, stage, pending.proof, response, link, None))
 
-    def compose(self, job: Job, decisions: list[Signed]) -> Signed:
-        """The receipt, or `Rejected`."""
-        history = chain.compose(job, decisions).history
-        return Signed.by(self._key, Receipt(job.signed, tuple(decisions), history))
+    def compose(self, job: Job, decisions: list[Signed], output: Blob | None = None) -> Signed:
+        """The receipt, or `Rejected`. Of a generation it takes the last boundary, which is the new tokens."""
+        tokens: tuple[int, ...] = ()
+        if job.request.generation and output:
+            count = chain.open_decision(job, HEAD, decisions[-1]).statement.rows - job.request.rows + 1
+            tokens = tuple(tensors.decode(output, count, 1).ravel().tolist())
+        history = chain.compose(job, decisions, tokens).history
+        return Signed.by(self._key, Receipt(job.signed, tuple(decisions), history, tokens))

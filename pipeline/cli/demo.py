@@ -41,7 +41,10 @@ def run_demo(report: Report, home: Path | None, broker: str | None) -> None:
         result = client.result(client.submit(NAME, _embed(PROMPT)), progress=progress.by_block())
         show(f"   accepted in {time.monotonic() - started:.2f} s; receipt of {len(result.receipt):,} bytes")
         show(f"4. Audit the receipt: {describe(client.audit(result.receipt, output=result.output))}")
-        show("5. Change one bit of a proof in the receipt, and audit it again.")
+        show(f"5. Generate text from {PROMPT!r}, with embedding, head and every choice of token verified.")
+        text = client.generate(NAME, PROMPT, max_new_tokens=64)
+        show(f"   {describe(client.audit(text.receipt))}")
+        show("6. Change one bit of a proof in the first receipt, and audit it again.")
         try:
             client.audit(_tampered(result.receipt))
         except Rejected as error:

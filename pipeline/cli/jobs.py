@@ -1,5 +1,6 @@
 """Commands about one job."""
 
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -90,6 +91,53 @@ def run(
 
 
 @app.command()
+def generate(
+    name: ModelArgument,
+    prompt: Annotated[
+        str | None, typer.Argument(metavar="[PROMPT]", help="Standard input if left out, or `-`.")
+    ] = None,
+    prompt_file: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The prompt, in UTF-8 or UTF-16.")
+    ] = None,
+    max_new_tokens: Annotated[
+        int | None, typer.Option(metavar="N", help="32 by default, or what fits.")
+    ] = None,
+    temperature: Annotated[
+        float | None, typer.Option(metavar="T", help="Greedy by default, or at 0.")
+    ] = None,
+    top_k: Annotated[
+        int | None, typer.Option(metavar="K", help="Sample from the K likeliest tokens.")
+    ] = None,
+    top_p: Annotated[
+        float | None, typer.Option(metavar="P", help="Sample from the likeliest that sum to P.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="For sampling. Random by default.")] = None,
+    receipt: ReceiptFile = None,
+    timeout: Timeout = 600,
+    expires_in: ExpiresIn = 86_400,
+    home: HomeOption = None,
+    broker: BrokerOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Like `run`, from text to text. Prints the new text."""
+    with reporting(as_json) as report:
+        check_targets(receipt)
+        client = open_client(home, broker)
+        job = client.submit_prompt(
+            name,
+            _prompt(prompt, prompt_file),
+            max_new_tokens=max_new_tokens,
+            temperature=temperature,
+            top_k=top_k,
+            top_p=top_p,
+            seed=seed,
+            expires_in=expires_in,
+        )
+        tell(f"job {job}")
+        deliver(report, wait(report, client, job, timeout, serve=True), None, receipt)
+
+
+@app.command()
 def cancel(
     job: JobArgument, home: HomeOption = None, broker: BrokerOption = None, as_json: JsonOption = False
 ) -> None:
@@ -118,7 +166,8 @@ def audit(
     with reporting(as_json) as report:
         data = read_bytes(receipt, MAX_RECEIPT_BYTES)
         attested = open_client(home, broker).audit(data, output=read_output(output) if output else None)
-        report.done(describe(attested), status="accepted", **asdict(attested))
+        values = asdict(attested)
+        report.done(describe(attested), status="accepted", **values.pop("generated") or {}, **values)
 
 
 def open_client(home: Path | None, broker: str | None) -> "Client":
@@ -153,7 +202,8 @@ def deliver(report: Report, accepted: "Result", output: Path | None, receipt: Pa
         write_output(output, accepted.output)
     keep_receipt(accepted, receipt)
     report.done(
-        f"accepted {accepted.job}",
+        accepted.generated.text if accepted.generated else f"accepted {accepted.job}",
+        **asdict(accepted.generated) if accepted.generated else {},
         status="accepted",
         model_id=accepted.model_id,
         shape=accepted.output.shape,
@@ -190,6 +240,15 @@ def describe(attested: "Attestation") -> str:
         "vouched for by": who(attested.evaluators),
         "verified by": attested.verifier,
     }
+    if text := attested.generated:
+        sampling = (
+            f"temperature {text.temperature:g}, top-k {text.top_k}, top-p {text.top_p:g}, seed {text.seed}"
+        )
+        lines["prompt"] = f"{text.prompt!r} ({len(text.prompt_tokens)} tokens)"
+        lines["decoding"] = (
+            f"{sampling if text.temperature else 'greedy'}, up to {text.max_new_tokens} tokens"
+        )
+        lines["text"] = f"{text.text!r} ({len(text.tokens)} tokens)"
     if attested.shared_home:
         lines["note"] = SHARED_HOME
     return "\n".join(["accepted", *(f"  {name:<15} {value}" for name, value in lines.items())])
@@ -200,3 +259,20 @@ def _submit(client: "Client", name: str, x: Path, corrections: Path | None, expi
 
     supplied = read_corrections(corrections) if corrections else None
     return client.submit(name, read_input(x), corrections=supplied, expires_in=expires_in)
+
+
+def _prompt(text: str | None, path: Path | None) -> str:
+    from gkr_hnd.protocol.limits import MAX_PROMPT_BYTES
+    from gkr_hnd.workers.text import decode_text, read_text
+
+    if text is not None and path:
+        raise BadInput("give the prompt or --prompt-file, not both")
+    if path and str(path) != "-":
+        return read_text(path, MAX_PROMPT_BYTES)
+    if text is not None and text != "-":
+        return text
+    if not sys.stdin or (sys.stdin.isatty() and not (text or path)):
+        raise BadInput("give a prompt: as an argument, with --prompt-file, or on standard input")
+    if len(data := sys.stdin.buffer.read(MAX_PROMPT_BYTES + 1)) > MAX_PROMPT_BYTES:
+        raise BadInput(f"the prompt on standard input has more than {MAX_PROMPT_BYTES:,} bytes, the limit")
+    return decode_text(data, "standard input")

@@ -15,13 +15,17 @@ from .jobs import open_client
 @app.command()
 def register(
     checkpoint: Annotated[
-        str, typer.Argument(metavar="CHECKPOINT", help="A folder, or `hnd-tiny` for the bundled model.")
+        str, typer.Argument(metavar="CHECKPOINT", help="A folder, a Hub name, or the bundled `hnd-tiny`.")
     ],
     name: Annotated[str, typer.Option("--name", metavar="NAME", help="What to call the model in this home.")],
     fraction_bits: Annotated[int, typer.Option(metavar="F", help="The scale is 2^F; from 8 to 24.")] = 20,
     relation: Annotated[
         str, typer.Option(metavar="fixed|field", help="Which of the paper's relations.")
     ] = "fixed",
+    tile: Annotated[
+        int | None,
+        typer.Option(metavar="SIDE", help="Up to 128. Larger is quicker to verify, slower to prove."),
+    ] = None,
     home: HomeOption = None,
     broker: BrokerOption = None,
     as_json: JsonOption = False,
@@ -30,7 +34,7 @@ def register(
     with reporting(as_json) as report:
         with progress.committing() as bar:
             model_id = open_client(home, broker).register(
-                checkpoint, name, fraction_bits=fraction_bits, relation=relation, progress=bar
+                checkpoint, name, fraction_bits=fraction_bits, relation=relation, tile=tile, progress=bar
             )
         report.done(model_id, model=name, model_id=model_id)
 
@@ -42,7 +46,10 @@ def export(
         Literal["prover", "verifier", "evaluator", "client"], typer.Option(help="Only a prover gets weights.")
     ],
     output: Annotated[Path, typer.Option(metavar="FILE")],
-    blocks: BlocksOption = None,
+    blocks: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="Such as 0-3,7. The prover of `embed` drafts, and needs all."),
+    ] = None,
     home: HomeOption = None,
     broker: BrokerOption = None,
     as_json: JsonOption = False,

@@ -31,6 +31,7 @@ class Architecture(Record, ABC):
     """`tag` is the checkpoint's `model_type`."""
 
     prefixes: ClassVar[tuple[str, ...]] = ()  # that a checkpoint's keys may or may not have
+    usual_end_of_text: ClassVar[int | None] = None  # where config.json has no `eos_token_id`
 
     width: Width
     blocks: Annotated[int, Between(1, MAX_BLOCKS)]
@@ -50,6 +51,10 @@ class Architecture(Record, ABC):
         """X_l ↦ X_{l+1}, both (T, d)."""
 
     @abstractmethod
+    def final_norm(self, ops: Ops, x: Integers) -> Integers:
+        """What the matrix `head` is applied to."""
+
+    @abstractmethod
     def embed_tensors(self) -> dict[str, Tensor]:
         """`tokens`, and `positions` if positions are learned."""
 
@@ -67,6 +72,10 @@ class Architecture(Record, ABC):
     def ignores(self, key: str) -> bool:
         """Whether a checkpoint may hold this tensor although the model does not read it."""
         return False
+
+    def copies(self) -> dict[str, str]:
+        """Keys that a checkpoint may hold as well, if they equal the tensor that they map to."""
+        return {}
 
 
 class Config:

@@ -27,18 +27,21 @@ class Hnd(Architecture):
         q, k = self._l1_norm(ops, q, "cq"), self._l1_norm(ops, k, "ck")  # (T, H, d_h)
         z = ops.rescale(ops.attention(q, k, v, lambda scores, mask: ops.rescale(scores) * mask))
         u = ops.add(x, ops.rescale(ops.linear(z.reshape(x.shape), "wo")))
-        g = ops.rescale(ops.linear(self._norm(ops, u, "c2", "gamma2"), "w1"))  # (T, d_ff)
-        p = ops.add(ops.times(ops.times(ops.vector("a"), g), g), ops.times(ops.vector("b"), g))
+        h2 = self._norm(ops, u, "c2", "gamma2")
+        p = ops.rowwise(lambda g: _quadratic(ops, ops.rescale(g)), ops.linear(h2, "w1"))  # (T, d_ff)
         return ops.add(u, ops.rescale(ops.linear(p, "w2")))
+
+    def final_norm(self, ops: Ops, x: Integers) -> Integers:
+        return self._norm(ops, x, "c", "gamma")
 
     def _norm(self, ops: Ops, x: Integers, correction: str, gamma: str) -> Integers:
         f = ops.fraction_bits
         c = ops.correction(correction, lambda: inverse_rms(x, self.rms_epsilon, f, 2 * f))
-        return ops.times(ops.times(x, c), ops.vector(gamma))
+        return ops.rowwise(lambda x, c: ops.times(ops.times(x, c), ops.vector(gamma)), x, c)
 
     def _l1_norm(self, ops: Ops, x: Integers, correction: str) -> Integers:
         c = ops.correction(correction, lambda: inverse_l1(x, self.attention_epsilon, ops.fraction_bits))
-        return ops.times(x, c)
+        return ops.rowwise(ops.times, x, c)
 
     def consistent(self) -> bool:
         return self.width % self.heads == 0 and bool(self.vocabulary) == bool(self.context)
@@ -84,3 +87,8 @@ class Hnd(Architecture):
             rms_epsilon=config.epsilon("rms_norm_eps"),
             attention_epsilon=config.epsilon("attn_norm_eps"),
         )
+
+
+def _quadratic(ops: Ops, g: Integers) -> Integers:
+    """P = RS(RS(a·G) ⊙ G) + RS(b·G)"""
+    return ops.add(ops.times(ops.times(ops.vector("a"), g), g), ops.times(ops.vector("b"), g))

@@ -10,7 +10,7 @@ from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.matrix import Integers
 from gkr_hnd.crypto.transcript import Point
 
-from ..messages import Evaluation, Query, Statement
+from ..messages import Choice, Evaluation, Query, Statement
 from ..registration import Model, Stage, Weights
 
 
@@ -48,7 +48,13 @@ class Relation(ABC):
 
     @abstractmethod
     def execute(
-        self, stage: Stage, weights: Weights, rows: int, boundary: Blob, supplied: Blob | None
+        self,
+        stage: Stage,
+        weights: Weights,
+        rows: int,
+        boundary: Blob,
+        supplied: Blob | None,
+        choice: Choice | None,
     ) -> Execution: ...
 
     @abstractmethod
@@ -60,6 +66,10 @@ class Relation(ABC):
 
     @abstractmethod
     def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation: ...
+
+    @abstractmethod
+    def opened(self, stage: Stage) -> list[str]:
+        """The tensors whose commitments a proof of this stage opens, in its order."""
 
     @abstractmethod
     def witness_size(self, stage: Stage, rows: int) -> int:

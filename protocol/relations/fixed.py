@@ -17,34 +17,30 @@ from gkr_hnd.crypto.matrix import Floats, Integers
 
 from .. import corrections, tensors
 from ..fixedpoint import quantise
-from ..messages import Evaluation, Query, Statement
-from ..ops import Execute, Ops, Outline, Scan
+from ..messages import Choice, Decoding, Evaluation, Query, Statement
+from ..ops import Execute, Outline, Scan
 from ..registration import Model, Stage, Weights
+from ..stages import input_width, run
 from . import products
 from .base import Claims, Execution, Relation
 from .products import Folded, Layout, ProductArgument
 
 
-def run(stage: Stage, ops: Ops, x: Integers) -> Integers:
-    try:
-        return stage.model.architecture.block(ops, x, int(stage.name))
-    except Overflow as error:
-        raise Overflow(f"overflow in block {stage.name}, in {ops.operation}: {error}") from None
-
-
 @lru_cache(maxsize=1024)
 def layout(stage: Stage, rows: int) -> Layout:
     outline = Outline(stage.parts, rows)
-    run(stage, outline, np.zeros((1, stage.model.architecture.width), np.int64))
+    run(stage, outline, np.zeros((1, input_width(stage)), np.int64), Choice(1, Decoding()))
     return Layout(stage, rows, outline.shapes)
 
 
 class FixedExecution(Execution):
-    def __init__(self, stage: Stage, weights: Weights, x: Integers, supplied: Integers | None):
+    def __init__(
+        self, stage: Stage, weights: Weights, x: Integers, supplied: Integers | None, choice: Choice | None
+    ):
         self._layout = layout(stage, len(x))
         self._given = [x] if supplied is None else [x, supplied]
         self._ops = Execute(stage.parts, weights.matrices, _by_name(stage, supplied))
-        self.output = tensors.encode([run(stage, self._ops, x)])
+        self.output = tensors.encode([run(stage, self._ops, x, choice)])
 
     def witness(self) -> Blob:
         return tensors.encode([*self._given, *self._ops.accumulators])
@@ -72,11 +68,19 @@ class Fixed(Relation):
         return tensors.encode([integers.astype(np.int64)])
 
     def execute(
-        self, stage: Stage, weights: Weights, rows: int, boundary: Blob, supplied: Blob | None
+        self,
+        stage: Stage,
+        weights: Weights,
+        rows: int,
+        boundary: Blob,
+        supplied: Blob | None,
+        choice: Choice | None,
     ) -> Execution:
         architecture = stage.model.architecture
         table = tensors.decode(supplied, rows, corrections.width(architecture)) if supplied else None
-        return FixedExecution(stage, weights, tensors.decode(boundary, rows, architecture.width), table)
+        return FixedExecution(
+            stage, weights, tensors.decode(boundary, rows, input_width(stage)), table, choice
+        )
 
     def prove(self, stage: Stage, weights: Weights, statement: Statement, notes: bytes) -> bytes:
         shapes = layout(stage, statement.rows)
@@ -87,16 +91,19 @@ class Fixed(Relation):
 
     def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation:
         architecture, reader = stage.model.architecture, tensors.Reader(witness)
-        x, x_digest = reader.integers(query.rows, architecture.width), reader.last_digest()
+        x, x_digest = reader.integers(query.rows, input_width(stage)), reader.last_digest()
         supplied, supplied_digest = None, None
         if query.supplied:
             supplied = reader.integers(query.rows, corrections.width(architecture))
             supplied_digest = reader.last_digest()
         scan = Scan(stage.parts, reader, _by_name(stage, supplied))
-        output = tensors.encode([run(stage, scan, x)])
+        output = tensors.encode([run(stage, scan, x, query.choice)])
         reader.finish()
         values = products.evaluate(layout(stage, query.rows), query.point, scan.products)
         return Evaluation(x_digest, output.digest, supplied_digest, values)
+
+    def opened(self, stage: Stage) -> list[str]:
+        return [name for name in layout(stage, 1).names if name]
 
     def witness_size(self, stage: Stage, rows: int) -> int:
         architecture = stage.model.architecture

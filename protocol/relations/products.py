@@ -53,11 +53,11 @@ class Layout(NamedTuple):
     @property
     def sizes(self) -> tuple[int, int, int]:
         """Of the row, inner and column axes."""
-        side = self.stage.tiling.side
+        height, width = self.stage.tiling.shape
         return (
             self.rows,
-            max(side, *(s.inner for s in self.shapes)),
-            max(side, *(s.width for s in self.shapes)),
+            max(height, *(s.inner for s in self.shapes)),
+            max(width, *(s.width for s in self.shapes)),
         )
 
 
@@ -160,7 +160,7 @@ def verify(layout: Layout, statement: Statement, argument: ProductArgument) -> C
         raise Rejected(Reason.SUMCHECK, "the sum-check does not end at the claimed evaluations")
     # Σ_i β^i·b_i = Σ_i β^i·W̃_i(ρ, r_col), over the registered matrices
     claim = challenges.batch_weights(a, b, rho)
-    commitments = [stage.commitments(name) for name in claim.names]
+    commitments = stage.commitments(*claim.names)
     stage.tiling.verify(
         stage.model.verifying_key, commitments, claim.weights, claim.cell, claim.value, argument.opening
     )

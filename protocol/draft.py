@@ -1,0 +1,60 @@
+"""How a prover finds the tokens that it will then prove in one pass.
+
+It runs the exact stages a token at a time, with a key-value cache. Attention is causal and every other
+operation works row by row, so the pass over the whole sequence gives the same bits: a draft cannot
+disagree with its proof. A float draft would, at most sampled tokens of a flat distribution.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gkr_hnd.crypto.matrix import Integers
+
+from . import stages
+from .decoding import finished
+from .messages import Choice, Generation
+from .ops import BAND, Execute, Weigh
+from .registration import HEAD, Model, Stage, Weights
+
+
+class _Cached(Execute):
+    """One stage, fed successive rows of a sequence of at most `length`."""
+
+    def __init__(self, stage: Stage, weights: Weights, length: int):
+        super().__init__(stage.parts, weights.matrices)
+        self._stage, self._length = stage, length
+        self._cache: list[Integers] = []
+
+    def feed(self, x: Integers, start: int, choice: Choice | None = None) -> Integers:
+        self.start = start
+        y = stages.run(self._stage, self, x, choice)
+        self.products.clear()
+        self.accumulators.clear()
+        return y
+
+    def attention(self, q: Integers, k: Integers, v: Integers, weigh: Weigh) -> Integers:
+        end = self.start + len(q)
+        self._cache = self._cache or [
+            np.zeros((x.shape[1], self._length, x.shape[2]), np.int64) for x in (k, v)
+        ]
+        for cache, rows in zip(self._cache, (k, v), strict=True):
+            cache[:, self.start : end] = rows.swapaxes(0, 1)
+        keys, values = (cache[:, :end] for cache in self._cache)
+        return self._attend(q.swapaxes(0, 1), keys, values, weigh)[-1].swapaxes(0, 1)
+
+
+def draft(model: Model, weights: Callable[[Stage], Weights], generation: Generation) -> list[int]:
+    """The new tokens. It takes the weights of every stage."""
+    prompt = generation.prompt
+    length, choice = len(prompt) + generation.max_new_tokens, Choice(len(prompt), generation.decoding)
+    body = {name: _Cached(stage, weights(stage), length) for name, stage in model.stages.items()}
+    head, sequence, done = body.pop(HEAD), list(prompt), 0
+    while not finished(generation, model.registration.end_of_text, sequence[len(prompt) :]):
+        for start in range(done, len(sequence), BAND):
+            x = np.array(sequence[start : start + BAND])[:, None]
+            for ops in body.values():
+                x = ops.feed(x, start)
+        done = len(sequence)
+        sequence.append(head.feed(x[-1:], done - 1, choice).item())
+    return sequence[len(prompt) :]

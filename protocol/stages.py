@@ -1,0 +1,62 @@
+"""The three kinds of stage, each written once over `Ops`.
+
+embed   token ids (T, 1) → X_0 (T, d)
+block   X_l → X_{l+1}
+head    X_L → the token that follows each position from the prompt's last on (n, 1)
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from gkr_hnd.crypto.errors import Overflow, malformed
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.matrix import Integers
+
+from . import tensors
+from .decoding import choose
+from .messages import Choice
+from .ops import Ops
+from .registration import EMBED, HEAD, Stage
+
+
+def token_boundary(tokens: Sequence[int]) -> Blob:
+    return tensors.encode([np.array(tokens, np.int64)[:, None]])
+
+
+def input_width(stage: Stage) -> int:
+    return 1 if stage.name == EMBED else stage.model.architecture.width
+
+
+def run(stage: Stage, ops: Ops, x: Integers, choice: Choice | None = None) -> Integers:
+    """`x` holds the rows from `ops.start` on."""
+    with _naming(stage, ops):
+        if stage.name == EMBED:
+            return _embed(stage, ops, x[:, 0])
+        if stage.name != HEAD:
+            return stage.model.architecture.block(ops, x, int(stage.name))
+        if choice is None or choice.prompt > ops.start + len(x):
+            raise malformed("the head has no position at which to choose a token")
+        first = max(choice.prompt - 1, ops.start)
+        rows = enumerate(logits(stage, ops, x[first - ops.start :]), first + 1)
+        return np.array([[choose(row, choice.decoding, at, ops.fraction_bits)] for at, row in rows])
+
+
+def logits(stage: Stage, ops: Ops, x: Integers) -> Integers:
+    return ops.rescale(ops.linear(stage.model.architecture.final_norm(ops, x), "head"))
+
+
+def _embed(stage: Stage, ops: Ops, tokens: Integers) -> Integers:
+    x = ops.lookup(tokens, "tokens")
+    if "positions" not in stage.shapes:
+        return x
+    return ops.add(x, ops.lookup(ops.start + np.arange(len(tokens)), "positions"))
+
+
+@contextmanager
+def _naming(stage: Stage, ops: Ops) -> Iterator[None]:
+    try:
+        yield
+    except Overflow as error:
+        raise Overflow(f"overflow in block {stage.name}, in {ops.operation}: {error}") from None
