@@ -47,7 +47,7 @@ class Tiling:
 
     @classmethod
     def choose(cls, weights: int) -> "Tiling":
-        """The prover pays for the cells of one tile, and the verifier for the tiles: at most a quarter as many."""
+        """The prover pays for one tile's cells; the verifier for the tiles, at most a quarter as many."""
         return cls(
             next((v for v in range(2, mlkzg.MAX_VARIABLES) if 4 * weights <= 4**v), mlkzg.MAX_VARIABLES)
         )
@@ -140,7 +140,7 @@ def _runs(length: int, side: int) -> Iterator[tuple[slice, slice]]:
 
 
 def _add_tiles(digits: Integers, tiles: Floats, bits: int, limbs: Floats) -> None:
-    """`tiles` is (down, height, across, width). A few rows of every tile are gathered, and summed in cache."""
+    """`tiles` is (down, height, across, width). A few rows of every tile are summed at a time."""
     down, height, across, width = tiles.shape
     step = max(1, _GATHERED // (down * across * width))
     for top in range(0, height, step):

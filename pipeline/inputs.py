@@ -45,6 +45,12 @@ def read_input(path: Path) -> Array:
     return array
 
 
+def read_npy(path: Path) -> Array:
+    """Whatever the file is called."""
+    (array,) = _read_numpy(path, single=True).values()
+    return array
+
+
 def read_corrections(path: Path) -> dict[str, Array]:
     """The named arrays of a .npz or .safetensors file."""
     readers = {".npz": _read_numpy, ".safetensors": _read_safetensors}

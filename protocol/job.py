@@ -7,6 +7,7 @@ from gkr_hnd.crypto.errors import Foreign, Reason, Rejected
 from .limits import MAX_TOKENS
 from .messages import Assignment, Choice, Request
 from .registration import HEAD, Model
+from .relations import relation_of
 from .signed import Signed
 from .stages import token_boundary
 
@@ -37,6 +38,8 @@ class Job:
         _expect(len(request.corrections) in (0, len(model.blocks)), "has corrections for only some blocks")
         _expect(not request.corrections or bool(model.architecture.corrections()), "has needless corrections")
 
+        refusal = relation_of(model).refusal(model, request)
+        _expect(not refusal, str(refusal))
         if generation := request.generation:
             prompt, architecture = generation.prompt, model.architecture
             _expect(max(prompt) < architecture.vocabulary, "has a prompt token outside the vocabulary")

@@ -8,6 +8,7 @@ MAX_HEADS = 256
 MAX_BLOCKS = 256
 MAX_VOCABULARY = 1 << 19
 MAX_EVALUATORS = 8  # per block
+MAX_FIELD_ENTRIES = 1 << 22  # in the matrix products of one block of the field relation
 FRACTION_BITS = range(8, 25)
 
 MAX_STAGES = MAX_BLOCKS + 2

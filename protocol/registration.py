@@ -25,7 +25,7 @@ from .signed import Signed
 
 EMBED, HEAD = "embed", "head"
 NUMERIC_RULES = "half-away/62-bit/zero-padded/1"
-RELATIONS = ("fixed",)
+RELATIONS = {"fixed": tuple(ARCHITECTURES), "field": ("hnd",)}  # and the families that each can prove
 
 _Bytes = Annotated[bytes, Between(0, MAX_REGISTRATION_BYTES)]
 
@@ -94,11 +94,10 @@ class Model:
         self.signed, self.registrar, self.tables = signed, signed.key, tables
         self.registration = record = signed.open(Registration, [signed.key])
         self.id = record.digest()
-        if (
-            record.family not in ARCHITECTURES
-            or record.relation not in RELATIONS
-            or (record.numeric_rules, record.scheme) != (NUMERIC_RULES, tiles.SCHEME)
-        ):
+        if record.family not in RELATIONS.get(record.relation, ()) or (
+            record.numeric_rules,
+            record.scheme,
+        ) != (NUMERIC_RULES, tiles.SCHEME):
             raise Rejected(Reason.VERSION, "the model needs a newer gkr-hnd: its family or scheme is unknown")
         self.architecture = ARCHITECTURES[record.family].decode(record.architecture)
         _expect(record.registrar == signed.key, "its signer")

@@ -109,9 +109,8 @@ class Models:
                 model.stages[name].tiling.opening_bases(self.parameters(model.registration.parameters))
             )
         if verifying:
-            self._cache.fill(
-                stage.commitments(*relation_of(model).opened(stage)) for stage in model.stages.values()
-            )
+            opened = {stage: relation_of(model).opened(stage) for stage in model.stages.values()}
+            self._cache.fill(stage.commitments(*names) for stage, names in opened.items() if names)
 
     def has_weights(self, stage: Stage) -> bool:
         return all(

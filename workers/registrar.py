@@ -56,6 +56,8 @@ def check_options(source: Source, fraction_bits: int, relation: str) -> None:
         )
     if relation not in RELATIONS:
         raise BadInput(f"the relation must be {' or '.join(RELATIONS)}, not {relation!r}")
+    if source.architecture.tag not in RELATIONS[relation]:
+        raise BadInput(f"the {relation} relation is for HND models only; register this one as `fixed`")
 
 
 def register(

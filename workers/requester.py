@@ -85,8 +85,8 @@ def order_generation(
         raise BadInput(f"the number of new tokens must be at least 1, not {count}")
     if count > room:
         raise BadInput(
-            f"the prompt has {len(prompt)} tokens, and the model's context is {context}: that leaves room for "
-            f"{room} new tokens, not {count}. Shorten the prompt, or ask for fewer"
+            f"the prompt has {len(prompt)} tokens, and the model's context is {context}: that leaves room "
+            f"for {room} new tokens, not {count}. Shorten the prompt, or ask for fewer"
         )
     size = _witness_size(model, model.stages, len(prompt) + count - 1)
     generation = Generation(tuple(prompt), count, decoding)

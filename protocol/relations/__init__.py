@@ -2,9 +2,10 @@
 
 from ..registration import Model
 from .base import Claims, Execution, Relation
+from .field import Field
 from .fixed import Fixed
 
-_RELATIONS: dict[str, Relation] = {"fixed": Fixed()}
+_RELATIONS: dict[str, Relation] = {"fixed": Fixed(), "field": Field()}
 
 __all__ = ["Claims", "Execution", "Relation", "relation_of"]
 

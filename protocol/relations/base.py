@@ -1,16 +1,19 @@
 """What a relation provides. The roles, and so the pipeline, see nothing else of it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from gkr_hnd.crypto.field import Scalar
+from gkr_hnd.crypto.errors import malformed
+from gkr_hnd.crypto.field import Scalar, Vector
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.matrix import Integers
+from gkr_hnd.crypto.multilinear import variables
 from gkr_hnd.crypto.transcript import Point
 
-from ..messages import Choice, Evaluation, Query, Statement
+from ..messages import Choice, Evaluation, Query, Request, Statement
 from ..registration import Model, Stage, Weights
 
 
@@ -19,6 +22,31 @@ class Claims(NamedTuple):
 
     point: Point
     values: tuple[Scalar, ...]
+
+
+class Opening(NamedTuple):
+    """The tiles of the tensors `names`, summed with `weights`, take `value` at `cell`."""
+
+    names: list[str]
+    weights: list[Vector]
+    cell: Point
+    value: Scalar
+
+    def prove(self, stage: Stage, held: Weights) -> bytes:
+        combined = stage.tiling.combine([held.matrices[name] for name in self.names], self.weights)
+        return stage.tiling.open(held.parameters, combined, self.cell)
+
+    def verify(self, stage: Stage, opening: bytes) -> None:
+        commitments, key = stage.commitments(*self.names), stage.model.verifying_key
+        stage.tiling.verify(key, commitments, self.weights, self.cell, self.value, opening)
+
+
+def split_point(point: Point, sizes: Sequence[int]) -> list[Point]:
+    """A query's point, as one point for each axis."""
+    counts = [variables(size) for size in sizes]
+    if len(point) != sum(counts):
+        raise malformed(f"the query's point has {len(point)} coordinates, not {sum(counts)}")
+    return [point[sum(counts[:k]) : sum(counts[: k + 1])] for k in range(len(counts))]
 
 
 class Execution(ABC):
@@ -36,6 +64,10 @@ class Execution(ABC):
 
 
 class Relation(ABC):
+    def refusal(self, model: Model, request: Request) -> str | None:
+        """What keeps this relation from serving the request, in words that follow "the request"."""
+        return None
+
     @abstractmethod
     def encode_input(self, x: Integers) -> Blob: ...
 

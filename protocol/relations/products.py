@@ -24,7 +24,7 @@ from ..encoding import Between, Record
 from ..messages import Scalars, Statement
 from ..ops import Product, Shape
 from ..registration import Stage, Weights
-from .base import Claims
+from .base import Claims, Opening, split_point
 
 
 @dataclass(frozen=True)
@@ -74,28 +74,19 @@ class _Challenges:
         self.transcript.absorb_scalars("y", y)
         return field.powers(self.transcript.challenge("alpha"), len(y))
 
-    def batch_weights(self, a: Sequence[Scalar], b: Sequence[Scalar], rho: Point) -> "_Opening":
+    def batch_weights(self, a: Sequence[Scalar], b: Sequence[Scalar], rho: Point) -> Opening:
         self.transcript.absorb_scalars("a", a)
         self.transcript.absorb_scalars("b", b)
         claims = [(name, value) for name, value in zip(self.layout.names, b, strict=True) if name]
         names = [name for name, _ in claims]
         beta, stage = field.powers(self.transcript.challenge("beta"), len(claims)), self.layout.stage
         weighted = (Weighted(stage.shapes[n], x, rho, self.column) for n, x in zip(names, beta, strict=True))
-        return _Opening(
+        return Opening(
             names,
             [stage.tiling.weights(claim) for claim in weighted],
             stage.tiling.cell(rho, self.column),
             field.dot(beta, (value for _, value in claims)),
         )
-
-
-class _Opening(NamedTuple):
-    """The tiles of `names`, summed with `weights`, take `value` at `cell`."""
-
-    names: list[str]
-    weights: list[Vector]
-    cell: Point
-    value: Scalar
 
 
 class Folded(NamedTuple):
@@ -140,13 +131,12 @@ def prove(layout: Layout, weights: Weights, statement: Statement, folded: Folded
             terms.append(Term(scale, [left, next(public)]))
     proved = prove_sumcheck(challenges.transcript, terms, challenges.rounds, degree=2)
     a, b = (tuple(np.concatenate(side)) for side in zip(*proved.evaluations, strict=True))
-    claim, tiling = challenges.batch_weights(a, b, proved.point), layout.stage.tiling
-    combined = tiling.combine([weights.matrices[name] for name in claim.names], claim.weights)
-    return ProductArgument(y, proved.messages, a, b, tiling.open(weights.parameters, combined, claim.cell))
+    opening = challenges.batch_weights(a, b, proved.point).prove(layout.stage, weights)
+    return ProductArgument(y, proved.messages, a, b, opening)
 
 
 def verify(layout: Layout, statement: Statement, argument: ProductArgument) -> Claims:
-    y, a, b, stage = argument.y, argument.a, argument.b, layout.stage
+    y, a, b = argument.y, argument.a, argument.b
     if {len(y), len(a), len(b)} != {len(layout.names)}:
         raise malformed(f"the proof does not have one claim for each of {len(layout.names)} products")
     challenges = _Challenges(layout, statement)
@@ -159,11 +149,7 @@ def verify(layout: Layout, statement: Statement, argument: ProductArgument) -> C
     if value != field.dot(alpha * field.vector(a), b):
         raise Rejected(Reason.SUMCHECK, "the sum-check does not end at the claimed evaluations")
     # Σ_i β^i·b_i = Σ_i β^i·W̃_i(ρ, r_col), over the registered matrices
-    claim = challenges.batch_weights(a, b, rho)
-    commitments = stage.commitments(*claim.names)
-    stage.tiling.verify(
-        stage.model.verifying_key, commitments, claim.weights, claim.cell, claim.value, argument.opening
-    )
+    challenges.batch_weights(a, b, rho).verify(layout.stage, argument.opening)
     public = (value for name, value in zip(layout.names, b, strict=True) if not name)
     return Claims(challenges.row + rho + challenges.column, (*y, *a, *public))
 
@@ -175,14 +161,6 @@ def evaluate(layout: Layout, point: Point, products: Sequence[Product]) -> tuple
     a = [product.left.evaluate(row, inner) for product in products]
     b = [product.right.evaluate(inner, column) for product in products if not isinstance(product.right, str)]
     return tuple(np.concatenate([*y, *a, *b]))
-
-
-def split_point(point: Point, sizes: Sequence[int]) -> list[Point]:
-    """One point for each axis."""
-    counts = [variables(size) for size in sizes]
-    if len(point) != sum(counts):
-        raise malformed(f"the query's point has {len(point)} coordinates, not {sum(counts)}")
-    return [point[sum(counts[:k]) : sum(counts[: k + 1])] for k in range(len(counts))]
 
 
 def _eq_limbs(point: Point, length: int) -> Floats:

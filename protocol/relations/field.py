@@ -1,0 +1,148 @@
+"""The field relation: exact arithmetic in F_p, proved by the full GKR reduction.
+
+No intermediate tensor is published. The witness is the input, the corrections and the output, and the
+evaluator only digests them and evaluates the two boundaries.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, cast
+
+from numpy.typing import NDArray
+
+from gkr_hnd.crypto import field
+from gkr_hnd.crypto.errors import Reason, Rejected
+from gkr_hnd.crypto.field import P, Vector
+from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.matrix import Integers
+from gkr_hnd.crypto.multilinear import evaluate
+from gkr_hnd.crypto.transcript import Transcript
+
+from .. import corrections, tensors
+from ..architectures.hnd import Hnd
+from ..encoding import Between, Record
+from ..limits import MAX_ARGUMENT_BYTES, MAX_FIELD_ENTRIES
+from ..messages import Choice, Evaluation, Query, Request, Scalars, Statement
+from ..registration import Model, Stage, Weights
+from . import openings
+from .base import Claims, Execution, Opening, Relation, split_point
+from .channel import Channel, Proving, Verifying
+from .reduction import Reduction
+from .trace import Public, Trace
+
+
+@dataclass(frozen=True)
+class GkrArgument(Record):
+    tag = "gkr-argument"
+
+    corrections: Annotated[
+        bytes, Between(0, MAX_ARGUMENT_BYTES)
+    ]  # the request's table, which the verifier reads
+    messages: Scalars
+    opening: Annotated[bytes, Between(0, 1024)]
+
+
+class FieldExecution(Execution):
+    def __init__(self, stage: Stage, weights: Weights, rows: int, boundary: Blob, supplied: Blob):
+        self._given = b"".join([boundary.data, supplied.data])
+        x = tensors.decode_scalars(boundary, rows, stage.model.architecture.width)
+        self._trace = Trace(_public(stage, rows, supplied), weights, x)
+        self.output = tensors.encode_scalars(self._trace["X+"])
+
+    def witness(self) -> Blob:
+        return Blob(self._given + self.output.data)
+
+    def notes(self, statement: Statement) -> bytes:
+        return self._given + b"".join(tensors.encode_scalars(table).data for table in self._trace.products)
+
+
+class Field(Relation):
+    def refusal(self, model: Model, request: Request) -> str | None:
+        if request.generation:
+            return (
+                "generates text, but the field relation gives field elements; register the model as `fixed`"
+            )
+        if not request.corrections:
+            return "lacks corrections, which the field relation cannot derive; supply --corrections C.npz"
+        shape, rows = cast(Hnd, model.architecture), request.rows
+        entries = rows * (shape.heads * rows + shape.hidden + 7 * shape.width)
+        if entries > MAX_FIELD_ENTRIES:
+            return f"needs {entries:,} field elements a block, and the limit is {MAX_FIELD_ENTRIES:,}"
+        return None
+
+    def encode_input(self, x: Integers) -> Blob:
+        return tensors.encode_scalars(field.from_integers(x))
+
+    def decode_output(self, model: Model, rows: int, boundary: Blob) -> Vector:
+        table = tensors.decode_scalars(boundary, rows, model.architecture.width)
+        return field.vector(map(int, table.ravel())).reshape(table.shape)
+
+    def encode_output(self, model: Model, output: NDArray[Any]) -> Blob:
+        if not all(type(z) is int and 0 <= z < P for z in output.ravel().tolist()):
+            raise Rejected(Reason.OUTPUT, "the output is not made of field elements")
+        return tensors.encode_scalars(output.astype(object))
+
+    def execute(
+        self,
+        stage: Stage,
+        weights: Weights,
+        rows: int,
+        boundary: Blob,
+        supplied: Blob | None,
+        choice: Choice | None,
+    ) -> Execution:
+        return FieldExecution(stage, weights, rows, boundary, supplied or Blob(b""))
+
+    def prove(self, stage: Stage, weights: Weights, statement: Statement, notes: bytes) -> bytes:
+        reader, architecture = tensors.Reader(Blob(notes)), stage.model.architecture
+        x = reader.scalars(statement.rows, architecture.width)
+        supplied = reader.integers(statement.rows, corrections.width(architecture))
+        public = Public(stage, supplied)
+        channel = Proving(Transcript(statement.encode()), Trace(public, weights, x, reader))
+        _, opening = _reduce(channel, public)
+        table = bytes(tensors.encode([supplied]).data)
+        return GkrArgument(table, tuple(channel.sent), opening.prove(stage, weights)).encode()
+
+    def verify(self, stage: Stage, statement: Statement, supplied: bytes | None, argument: bytes) -> Claims:
+        proof = GkrArgument.decode(argument)
+        # The statement's request root binds this digest, so the corrections are fixed before any challenge.
+        if (table := Blob(proof.corrections)).digest != supplied:
+            raise Rejected(Reason.CORRECTIONS, "the proof uses other corrections than the request's")
+        channel = Verifying(Transcript(statement.encode()), proof.messages)
+        claims, opening = _reduce(channel, _public(stage, statement.rows, table))
+        channel.finish()
+        opening.verify(stage, proof.opening)
+        return claims
+
+    def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation:
+        reader, architecture = tensors.Reader(witness), stage.model.architecture
+        shape = query.rows, architecture.width
+        x, x_digest = reader.scalars(*shape), reader.last_digest()
+        reader.integers(query.rows, corrections.width(architecture))
+        supplied = reader.last_digest()
+        y, y_digest = reader.scalars(*shape), reader.last_digest()
+        reader.finish()
+        y_row, y_column, x_row, x_column = split_point(query.point, shape * 2)
+        values = evaluate(evaluate(y, y_column), y_row).item(), evaluate(evaluate(x, x_column), x_row).item()
+        return Evaluation(x_digest, y_digest, supplied, values)
+
+    def opened(self, stage: Stage) -> list[str]:
+        return (
+            ["w2", "w1", "gamma2", "wo", "wq", "wk", "wv", "gamma1"]
+            if stage.name in stage.model.blocks
+            else []
+        )
+
+    def witness_size(self, stage: Stage, rows: int) -> int:
+        architecture = stage.model.architecture
+        return 2 * tensors.largest_size(rows, architecture.width + corrections.width(architecture))
+
+
+def _public(stage: Stage, rows: int, supplied: Blob) -> Public:
+    return Public(stage, tensors.decode(supplied, rows, corrections.width(stage.model.architecture)))
+
+
+def _reduce(channel: Channel, public: Public) -> tuple[Claims, Opening]:
+    reduction = Reduction(channel, public)
+    y, x = reduction.block()
+    claims = Claims(y.row + y.column + x.row + x.column, (y.value, x.value))
+    return claims, openings.batch(channel, public.stage, reduction.opened)
