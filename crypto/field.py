@@ -1,5 +1,6 @@
 """The scalar field F_p of BLS12-381. Elements are gmpy2 integers; vectors are NumPy arrays of them."""
 
+import struct
 from collections.abc import Iterable
 from typing import Annotated, Any
 
@@ -28,7 +29,7 @@ def from_integers(values: NDArray[Any]) -> Vector:
 
 
 def inverse(x: Scalar) -> Scalar:
-    return pow(x, -1, P)
+    return pow(mpz(x), -1, P)  # type: ignore[no-any-return]
 
 
 def powers(x: Scalar, count: int) -> Vector:
@@ -51,9 +52,8 @@ def from_bytes(data: bytes) -> Vector:
     """The inverse of `to_bytes`. Refuses x + p, so that each element has one encoding."""
     if len(data) % SCALAR_BYTES:
         raise malformed("a field element is not 32 bytes long")
-    scalars = [
-        mpz.from_bytes(data[i : i + SCALAR_BYTES], "little") for i in range(0, len(data), SCALAR_BYTES)
-    ]
+    number = mpz.from_bytes
+    scalars = [number(part, "little") for (part,) in struct.iter_unpack(f"{SCALAR_BYTES}s", data)]
     if max(scalars, default=ZERO) >= P:
         raise malformed("a field element is not reduced")
     return vector(scalars)

@@ -14,7 +14,10 @@ from .transcript import Transcript
 
 def padded(table: Vector) -> Vector:
     """With zeros, to a power of two along each axis."""
-    result = np.full([1 << variables(length) for length in table.shape], ZERO, dtype=object)
+    shape = tuple(1 << variables(length) for length in table.shape)
+    if shape == table.shape:
+        return table
+    result = np.full(shape, ZERO, dtype=object)
     result[tuple(map(slice, table.shape))] = table
     return result
 

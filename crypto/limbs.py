@@ -4,6 +4,7 @@ The vector is cut into 16-bit limbs, so the product is one float64 matrix produc
 digits, in base 2^16, of the results. Only the results become gmpy2 numbers.
 """
 
+import struct
 from collections.abc import Iterable
 from typing import Any
 
@@ -55,8 +56,8 @@ def fold_digits(digits: Integers, limbs: Floats) -> Integers:
 
 def to_scalars(digits: Integers) -> Vector:
     data = np.moveaxis(_carry(digits).astype("<u2"), 0, -1).tobytes()
-    size, number = 2 * len(digits), mpz.from_bytes
-    scalars = [number(data[i : i + size], "little", signed=True) % P for i in range(0, len(data), size)]
+    number, parts = mpz.from_bytes, struct.iter_unpack(f"{2 * len(digits)}s", data)
+    scalars = [number(part, "little", signed=True) % P for (part,) in parts]
     return field.vector(scalars).reshape(digits.shape[1:])
 
 

@@ -6,7 +6,7 @@ equation g(0) + g(1) = claim holds by construction, and a false sum shows in the
 
 from collections.abc import Sequence
 from functools import cache, reduce
-from math import prod
+from itertools import pairwise
 from operator import mul
 from typing import NamedTuple
 
@@ -84,12 +84,13 @@ def _round(weights: Vector, lines: list[tuple[Vector, Vector]], degree: int) -> 
 
 
 def _interpolate(values: Sequence[Scalar], r: Scalar) -> Scalar:
-    """g(r) from g(0), g(1), …"""
-    nodes = range(len(values))
-    lagrange = (prod(r - j for j in nodes if j != i) * _denominator(i, len(values)) for i in nodes)
-    return sum(map(mul, values, lagrange), ZERO) % P
+    """g(r) from g(0), g(1), …, by Newton's formula: Σ_k Δ^k g(0)·C(r, k)."""
+    result, binomial = values[0], ONE
+    for k in range(1, len(values)):
+        values = [after - before for before, after in pairwise(values)]
+        binomial = binomial * (r - k + 1) * _reciprocal(k) % P
+        result += values[0] * binomial
+    return result % P
 
 
-@cache
-def _denominator(i: int, count: int) -> Scalar:
-    return inverse(prod((i - j for j in range(count) if j != i), start=ONE))
+_reciprocal = cache(inverse)

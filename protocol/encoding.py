@@ -91,9 +91,6 @@ def _fields(record: Any) -> dict[str, _Codec]:
 
 
 def _codec(hint: Any, name: str) -> _Codec:
-    if hint == field.Scalar:
-        raw = _leaf(bytes, Between(field.SCALAR_BYTES, field.SCALAR_BYTES), name)
-        return _Codec(lambda source: field.from_bytes(raw.read(source))[0], lambda x: field.to_bytes([x]))
     if get_origin(hint) in (Union, types.UnionType):
         # An optional value is a tuple of at most one.
         many = _sequence(_codec(get_args(hint)[0], name), Between(0, 1), name)
@@ -102,6 +99,9 @@ def _codec(hint: Any, name: str) -> _Codec:
         )
     if get_origin(hint) is Annotated:
         kind, bounds = get_args(hint)
+        if kind == tuple[field.Scalar, ...]:
+            packed = _leaf(bytes, Between(*(field.SCALAR_BYTES * count for count in bounds)), name)
+            return _Codec(lambda source: tuple(field.from_bytes(packed.read(source))), field.to_bytes)
         if get_origin(kind) is tuple:
             return _sequence(_codec(get_args(kind)[0], name), bounds, name)
         return _leaf(kind, bounds, name)

@@ -6,7 +6,6 @@ makes that from the trace, so the prover runs the same code and cannot fall out 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from copy import copy
 from typing import NamedTuple
 
 from gkr_hnd.crypto.errors import Reason, Rejected, malformed
@@ -53,7 +52,7 @@ class Channel(ABC):
         prove: Callable[[Transcript, Trace], Iterable[Scalar]],
     ) -> tuple[EvaluationClaim, tuple[Scalar, ...]]:
         """`prove` gives the rounds' messages, then `reveal` evaluations at their point."""
-        sent = self._next(rounds * degree + reveal, lambda trace: prove(copy(self.transcript), trace))
+        sent = self._next(rounds * degree + reveal, lambda trace: prove(self.transcript.fork(), trace))
         claim = verify_sumcheck(self.transcript, value, sent[: rounds * degree], rounds, degree)
         self.transcript.absorb_scalars("evaluations", revealed := sent[rounds * degree :])
         return claim, revealed
