@@ -12,7 +12,7 @@ from gkr_hnd.tasks.dispatcher import Dispatcher
 from gkr_hnd.tasks.presence import Monitor
 from gkr_hnd.tasks.queues import POOL_ROLES
 from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.ledger import Entry, Ledger
+from gkr_hnd.workers.ledger import Entry, Ledger, Status
 
 from . import overview
 from .cluster import Cluster
@@ -77,6 +77,8 @@ class Waiter:
 
     def _grace(self) -> float:
         """Longer while a supervisor runs here: it may be starting the pools of a new model."""
+        if self._cluster and self._cluster.failing:
+            return _GRACE
         return 4 * _GRACE if self._home.lock("cluster").taken() else _GRACE
 
     def _obstacle(self, entry: Entry) -> str | None:
@@ -84,10 +86,16 @@ class Waiter:
             return f"the cluster that was started for this job keeps dying; see {self._home.run / _LOG}"
         return overview.obstacle(self._home, self._monitor, self._job, entry.name, entry.size)
 
+    def _backlog(self, entry: Entry) -> str | None:
+        if entry.status != Status.QUEUED or not (running := self._ledger.counts().get(Status.RUNNING)):
+            return None
+        return f"it waits behind the running jobs ({running}); `gkr-hnd status` lists them, `cancel` ends one"
+
     def _timed_out(self, entry: Entry, timeout: float) -> str:
         cause = (
             self._obstacle(entry)
-            or "Its workers are up, so it may need longer, or they may not trust this home"
+            or self._backlog(entry)
+            or "its workers are up, so it may need longer, or they may not trust this home"
         )
         return (
             f"the job is still {entry.status} after {timeout:g} s: {cause}. "

@@ -52,6 +52,7 @@ def create_app(site: Site) -> Celery:
         # A process takes a task only when it is free, so that a queue's length is the work that waits.
         task_acks_late=True,
         worker_prefetch_multiplier=1,
+        worker_proc_alive_timeout=60,  # on a busy host, a new process may need more than Celery's 4 s
         task_time_limit=site.home.settings.step_deadline,
         worker_cancel_long_running_tasks_on_connection_loss=False,
         # Control messages have no authenticated sender, and include `shutdown`.

@@ -39,10 +39,11 @@ class Dispatcher:
         if time.monotonic() >= self._next_expiry:
             self._next_expiry = time.monotonic() + 0.5
             self._ledger.expire()
+        # Read first, so that no job gives up its place before it is withdrawn.
+        running = self._ledger.oldest(Status.RUNNING)
         for entry in self._ledger.ended_but_posted():
             self._store.withdraw_request(bytes.fromhex(entry.id))
             self._ledger.withdrawn(entry.id)
-        running = self._ledger.oldest(Status.RUNNING)
         for entry in running:
             if abs(time.time() - entry.touched) > patience(entry):
                 self._send(entry)
