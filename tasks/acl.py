@@ -44,7 +44,7 @@ def party_line(user: str, password: str, identity: Identity, database: int) -> s
 
 def flower_line(user: str, password: str, database: int) -> str:
     """Watches events and the lengths of queues. It can write nothing, and read no message or blob."""
-    return _line(user, password, database, "+psubscribe +punsubscribe")
+    return _line(user, password, database, "+psubscribe")
 
 
 def _line(user: str, password: str, database: int, *rules: str) -> str:

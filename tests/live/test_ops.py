@@ -83,7 +83,7 @@ def test_the_setup_gives_each_service_its_files_and_a_user_and_flower_starts(pre
         return values | {"GKR_HND_BROKER": f"redis://{login[1]}@127.0.0.1:{port}/0"}
 
     with Lab(tmp_path) as lab:
-        lines = (folder / "users.acl").read_text().splitlines()
+        lines = [*(folder / "users.acl").read_text().splitlines(), "user admin on >admin +acl +pubsub"]
         start_redis(lab, folder, lines, "--bind", "127.0.0.1", "--tls-port", 0, "--port", port)
         for service in SERVICES.keys() - {"redis"}:
             assert Broker.parse(environment(service)["GKR_HND_BROKER"]).connect().ping()
@@ -98,6 +98,9 @@ def test_the_setup_gives_each_service_its_files_and_a_user_and_flower_starts(pre
             request, timeout=60
         ) as response:
             assert response.status == 200
+        admin = Broker.parse(f"redis://admin:admin@127.0.0.1:{port}/0").connect()
+        wait_for(admin.pubsub_numpat, "Flower to subscribe")
+        assert admin.acl_log() == []
 
 
 def test_systemd_accepts_the_units(tmp_path):
