@@ -30,6 +30,7 @@ from gkr_hnd.workers.verifier import Asking, Verifier
 VECTORS = Path(__file__).parent / "vectors"
 HND_TINY = Path(gkr_hnd.pipeline.__file__).parent / "models" / "hnd-tiny"
 ROLES = ("registrar", "client", "verifier", "prover", "evaluator")
+KEYS = {role: SecretKey(role.encode().ljust(32)) for role in ROLES}
 
 
 @cache
@@ -80,15 +81,15 @@ def dropped(reason):
 
 
 class Parties:
-    def __init__(self, source, fraction_bits=20, relation="fixed"):
-        self.keys = {role: SecretKey.generate() for role in ROLES}
+    def __init__(self, source, fraction_bits=20, relation="fixed", tile=None):
+        self.keys = dict(KEYS)
         self.matrices = {}  # by stage, then by name
 
         def keep(stage, name, matrix):
             self.matrices.setdefault(stage, {})[name] = Matrix(matrix)
 
         self.model = registrar.register(
-            self.keys["registrar"], parameters(), source, keep, fraction_bits, relation
+            self.keys["registrar"], parameters(), source, keep, fraction_bits, relation, tile=tile
         )
         self.prover = Prover(self.keys["prover"], self.weights)
         self.verifier = Verifier(self.keys["verifier"])

@@ -69,8 +69,8 @@ def test_short_msm_at_every_width(size):
     rng = random.Random(size)
     logs = [rng.randrange(1, 1000) if i != 2 else 0 for i in range(size)]
     points = multiples(logs)
-    for bits in range(64):
-        scalars = [2**bits - 1, *(rng.randrange(2**bits) for _ in logs[1:])]
+    for bits in range(63):
+        scalars = [(-1) ** bits * (2**bits - 1), *(rng.randrange(1 - 2**bits, 2**bits) for _ in logs[1:])]
         total = sum(a * b for a, b in zip(logs, scalars, strict=True))
         assert curve.compress(curve.short_msm(points, np.array(scalars))) == expected(total), bits
 

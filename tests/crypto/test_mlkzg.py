@@ -35,7 +35,7 @@ def verify(commitment, point, value, opening):
 def test_the_papers_commitment_and_pairing_equation():
     srs, (table, point, value) = Parameters.generate(2), claim(2)
     commitment = ecc.Z1
-    for entry, base in zip(table, ecc_points(curve.compress(srs.basis(2))), strict=True):
+    for entry, base in zip(table, ecc_points(curve.compress(srs.basis(2).points)), strict=True):
         commitment = ecc.add(commitment, ecc.multiply(base, entry))
     assert ecc.eq(commitment, *ecc_points(curve.compress(srs.commit(table))))
 

@@ -30,8 +30,11 @@ def test_a_frame_counts_bytes_not_items():
 
 
 def test_a_challenge_is_64_hash_bytes_reduced():
-    state = sha256(b"challenge", sha256(b"absorb", sha256(b"transcript", b"s"), b"m", b"x"), b"r")
-    wide = sha256(b"squeeze", state, b"\0") + sha256(b"squeeze", state, b"\1")
+    def entry(kind, *parts):
+        return kind + b"".join(len(part).to_bytes(8, "little") + part for part in parts)
+
+    stream = entry(b"M", b"gkr-hnd/1/transcript", b"s") + entry(b"M", b"m", b"x") + entry(b"C", b"r", b"\0")
+    wide = hashlib.sha256(stream).digest() + hashlib.sha256(stream + entry(b"C", b"r", b"\1")).digest()
     assert challenge_after(b"s", ("m", b"x")) == int.from_bytes(wide, "little") % P
 
 
@@ -42,6 +45,7 @@ def test_no_two_histories_share_a_challenge():
         challenge_after(b"s", label="q"),
         challenge_after(b"s", ("", b"")),
         challenge_after(b"s", ("r", b"")),
+        challenge_after(b"s", ("r", b"\0"), ("r", b"\1")),
         challenge_after(b"s", ("a", b"bc")),
         challenge_after(b"s", ("ab", b"c")),
         challenge_after(b"sa", ("", b"bc")),
@@ -50,3 +54,8 @@ def test_no_two_histories_share_a_challenge():
         *Transcript(b"s").point("r", 4)[1:],
     ]
     assert len(set(challenges)) == len(challenges)
+
+
+def test_a_fork_goes_its_own_way():
+    transcript = Transcript(b"s")
+    assert transcript.fork().challenge("r") == transcript.challenge("r") == challenge_after(b"s")

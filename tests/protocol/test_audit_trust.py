@@ -75,8 +75,11 @@ def test_trust_goes_to_the_evaluator_who_answered(s, block):
 def test_the_registration_must_be_the_requests_and_a_trusted_registrars(s):
     with rejected(Reason.BINDING):
         audit_with(s, s.receipt, Parties.random(seed=1).model)
-    with rejected(Reason.UNTRUSTED):
-        audit_with(s, s.receipt, Model(resigned(STRANGER, Registration, s.job.model.signed)))
+    with rejected(Reason.REGISTRATION):
+        Model(resigned(STRANGER, Registration, s.job.model.signed))
+    with rejected(Reason.BINDING):
+        model = Model(resigned(STRANGER, Registration, s.job.model.signed, registrar=STRANGER.public))
+        audit_with(s, s.receipt, model, registrars={STRANGER.public})
 
 
 def test_the_receipt_and_its_request_must_be_signed(s):

@@ -42,7 +42,7 @@ WIRE = {
     "real": 0.5,
     "text": "é",
     "data": b"ab",
-    "scalars": [FIVE],
+    "scalars": FIVE,
     "inner": [[True, "chain"]],
 }
 BAD_VALUES = {
@@ -52,7 +52,7 @@ BAD_VALUES = {
     "real": [-0.0, 1.5, float("nan"), float("inf"), 1],
     "text": ["", "abcde", b"a"],
     "data": [b"a", b"abc", "ab"],
-    "scalars": [[], [FIVE] * 3, [FIVE[:31]], [FIVE * 2], [(P + 5).to_bytes(32, "little")], [5], FIVE],
+    "scalars": [b"", FIVE * 3, FIVE[:31], FIVE + b"\0", (P + 5).to_bytes(32, "little"), 5, [FIVE]],
     "inner": [
         None,
         [[]],
@@ -101,7 +101,7 @@ def test_another_version_is_told_from_another_record():
         (b"\xa5chain", b"\xd9\x05chain"),
         (msgpack.packb(0.5), msgpack.packb(0.5, use_single_float=True)),
         ("é".encode(), b"\xc1\xa1"),  # overlong UTF-8
-        (b"\x91\xc4\x20", b"\xdd\xff\xff\xff\xff\xc4\x20"),  # four billion scalars
+        (b"\x91\x92", b"\xdd\xff\xff\xff\xff\x92"),  # four billion items
         (b"\xc4\x02ab", b"\xc6\xff\xff\xff\xffab"),
         (b"\x07", b"\x91" * 100_000 + b"\x07"),
     ],

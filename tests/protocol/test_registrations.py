@@ -71,8 +71,7 @@ def test_tensors_must_fit_their_stage():
     stage = scene().job.model.registration.stages[-1]
     matrix, *middle, vector = stage.tensors
     for changes in (
-        {"side": stage.side - 1},
-        {"side": stage.side // 2},
+        {"tile": stage.tile - 1},
         {"tensors": (matrix, *middle)},
         {"tensors": (vector, *middle, matrix)},
         {"tensors": (replace(matrix, tiles=matrix.tiles * 2), *middle, vector)},
@@ -88,8 +87,8 @@ def test_commitments_are_validated_before_use():
     matrix, *rest = stage.tensors
     outside = b"\x80" + bytes(46) + b"\x04"  # on the curve, but not in the subgroup
     tensors = (replace(matrix, tiles=outside + matrix.tiles[48:]), *rest)
-    with rejected(Reason.MALFORMED):
-        with_stage(tensors=tensors).stages[stage.name].commitments(matrix.name)
+    with pytest.raises(BadInput, match="registration cannot be used: a point is outside the subgroup"):
+        with_stage(tensors=tensors).stages[stage.name].commitments(matrix.name).msm([])
 
 
 @pytest.mark.parametrize(
