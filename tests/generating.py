@@ -1,0 +1,100 @@
+"""Generation through every role in one process, and a tiny random GPT-2 to generate with.
+
+parties = gpt2_parties()
+receipt, tokens = generate(parties, [1, 2, 3], 8, Decoding(temperature=1.0, seed=5))
+"""
+
+import json
+from functools import cache
+
+import numpy as np
+from parties import HND_TINY, Parties, random_checkpoint
+from safetensors.numpy import save_file
+
+from gkr_hnd.protocol import chain
+from gkr_hnd.protocol.architectures import Config
+from gkr_hnd.protocol.architectures.gpt2 import Gpt2
+from gkr_hnd.protocol.messages import Decoding
+from gkr_hnd.protocol.stages import token_boundary
+from gkr_hnd.workers import registrar, requester
+
+GREEDY = Decoding()
+END_OF_TEXT = 256  # the tokens before it are bytes
+GPT2_CONFIG = {
+    "model_type": "gpt2",
+    "n_embd": 12,
+    "n_head": 2,
+    "n_layer": 2,
+    "n_positions": 160,  # more than one band of attention
+    "vocab_size": END_OF_TEXT + 1,
+    "eos_token_id": END_OF_TEXT,
+}
+
+
+def small_gpt2(**options):
+    """`options` are those of config.json."""
+    return Gpt2.from_config(Config(GPT2_CONFIG | options))
+
+
+def gpt2_tensors(**options):
+    tensors = random_checkpoint(small_gpt2(**options))
+    return {key: values.astype(np.float32) for key, values in tensors.items()}
+
+
+def byte_tokenizer():
+    """hnd-tiny's tokenizer.json, with an end-of-text token."""
+    values = json.loads((HND_TINY / "tokenizer.json").read_bytes())
+    flags = dict.fromkeys(("single_word", "lstrip", "rstrip", "normalized"), False)
+    values["model"]["vocab"]["<|endoftext|>"] = END_OF_TEXT
+    values["added_tokens"] = [{"id": END_OF_TEXT, "content": "<|endoftext|>", "special": True, **flags}]
+    return values
+
+
+def gpt2_checkpoint(folder, tensors=None, **options):
+    """Writes the tiny GPT-2 as transformers would."""
+    folder.mkdir(exist_ok=True)
+    (folder / "config.json").write_text(json.dumps(GPT2_CONFIG | options))
+    (folder / "tokenizer.json").write_text(json.dumps(byte_tokenizer()))
+    save_file(tensors or gpt2_tensors(**options), folder / "model.safetensors")
+    return folder
+
+
+@cache
+def gpt2_parties(end_of_text=END_OF_TEXT, fraction_bits=20, **options):
+    """Shared between tests: change nothing in it."""
+    source = registrar.Source(small_gpt2(**options), gpt2_tensors(**options).__getitem__, None, end_of_text)
+    return Parties(source, fraction_bits)
+
+
+def order_text(parties, prompt, max_new_tokens, decoding=GREEDY):
+    client = parties.keys["client"]
+    return requester.order_generation(client, parties.model, parties.terms, prompt, max_new_tokens, decoding)
+
+
+def prove_pass(parties, job, sequence=None, execute=None):
+    """Every stage's decision, and the last boundary. Raises the first rejection.
+
+    `sequence` stands in for the honest draft, and `execute` for the honest prover's method.
+    """
+    if sequence is None:
+        rows, boundary = parties.prover.draft(job, job.request.generation)
+    else:
+        rows, boundary = len(sequence), token_boundary(sequence)
+    decisions = []
+    for stage in job.stages:
+        run = (execute or parties.prover.execute)(job, stage, rows, boundary, None)
+        rows, boundary = run.rows, run.execution.output
+        decisions.append(parties.decide(job, stage, *parties.prove(run)))
+        chain.open_decision(job, stage, decisions[-1])
+    return decisions, boundary
+
+
+def finish(parties, job, sequence=None, execute=None):
+    """The signed receipt and the accepted new tokens, or `Rejected`."""
+    decisions, output = prove_pass(parties, job, sequence, execute)
+    receipt = parties.verifier.compose(job, decisions, output)
+    return receipt, requester.accept(job, receipt, output).tolist()
+
+
+def generate(parties, prompt, max_new_tokens, decoding=GREEDY):
+    return finish(parties, order_text(parties, prompt, max_new_tokens, decoding).job)
