@@ -10,7 +10,7 @@ from gkr_hnd.crypto.hashing import digest
 from .decoding import finished
 from .job import Job
 from .messages import Decision, Generation, Receipt, Response, Statement
-from .registration import HEAD
+from .registration import EMBED, HEAD
 from .signed import Signed
 from .stages import token_boundary
 from .verdict import link, open_proof
@@ -62,21 +62,15 @@ def compose(job: Job, decisions: Sequence[Signed], tokens: Sequence[int] = ()) -
             Reason.CHAIN, f"{len(decisions)} blocks are decided, of {len(job.stages)}", None, "compose"
         )
     steps = [open_decision(job, stage, signed) for stage, signed in zip(job.stages, decisions, strict=True)]
-    generation = job.request.generation
-    if generation:
+    if generation := job.request.generation:
+        # Joints first: a stage that swaps its input changes the tokens too, and the drafter is not to blame.
+        _check_joints(steps)
         _check_tokens(job, generation, steps, tokens)
     elif tokens:
         raise Rejected(Reason.OUTPUT, "tokens are claimed for a job that generates none", None, "compose")
-    # One pass proves a whole generation: its input is the request's prompt, then all new tokens but the last.
-    start = token_boundary([*generation.prompt, *tokens[:-1]]).digest if generation else job.request.input
-    if steps[0].statement.input != start:
-        raise Rejected(
-            Reason.INPUT, "the chain does not start from the request's input", job.stages[0], "compose"
-        )
-    for before, after in pairwise(steps):
-        if after.statement.input != before.statement.output:
-            detail = f"its input is not the output of block {before.statement.stage}"
-            raise Rejected(Reason.CHAIN, detail, after.statement.stage, "compose")
+    else:
+        _check_start(steps[0].statement, job.request.input, "the request's input")
+        _check_joints(steps)
     # h_{l+1} = Hash(h_l, link_l), from h_0 = Hash(request root)
     history = digest("history", job.root)
     for step in steps:
@@ -84,25 +78,40 @@ def compose(job: Job, decisions: Sequence[Signed], tokens: Sequence[int] = ()) -
     return Chain(steps, history, tuple(tokens))
 
 
+def _check_start(first: Statement, boundary: bytes, what: str) -> None:
+    if first.input != boundary:
+        raise Rejected(Reason.INPUT, f"the chain does not start from {what}", first.stage, "compose")
+
+
+def _check_joints(steps: Sequence[Step]) -> None:
+    for before, after in pairwise(step.statement for step in steps):
+        if after.input != before.output:
+            detail = f"its input is not the output of block {before.stage}"
+            raise Rejected(Reason.CHAIN, detail, after.stage, "compose")
+
+
 def _check_tokens(job: Job, generation: Generation, steps: Sequence[Step], tokens: Sequence[int]) -> None:
+    """The prover of `embed` drafts the text, so it answers for the text's input and length."""
     end_of_text = job.model.registration.end_of_text
-    if not all(0 <= token < job.model.architecture.vocabulary for token in tokens):
-        raise Rejected(Reason.OUTPUT, "a claimed token is outside the vocabulary", HEAD, "compose")
-    if not finished(generation, end_of_text, tokens):
-        raise Rejected(
-            Reason.STOPPING, "the text stops before end-of-text and before the limit", HEAD, "compose"
-        )
-    if end_of_text in tokens[:-1] or len(tokens) > generation.max_new_tokens:
-        raise Rejected(Reason.STOPPING, "the text goes on past its end", HEAD, "compose")
-    if steps[-1].statement.output != token_boundary(tokens).digest:
+    known = bool(tokens) and all(0 <= token < job.model.architecture.vocabulary for token in tokens)
+    if not known or steps[-1].statement.output != token_boundary(tokens).digest:
         raise Rejected(
             Reason.OUTPUT, "the claimed tokens are not the ones that the head chose", HEAD, "compose"
         )
+    # One pass proves a whole generation: its input is the request's prompt, then all new tokens but the last.
+    sequence = [*generation.prompt, *tokens[:-1]]
+    _check_start(steps[0].statement, token_boundary(sequence).digest, "the prompt and the chosen tokens")
     for statement in (step.statement for step in steps):
-        if statement.rows != len(generation.prompt) + len(tokens) - 1:
+        if statement.rows != len(sequence):
             raise Rejected(
                 Reason.INPUT, "its length is not that of prompt and text", statement.stage, "compose"
             )
+    if not finished(generation, end_of_text, tokens):
+        raise Rejected(
+            Reason.STOPPING, "the text stops before end-of-text and before the limit", EMBED, "compose"
+        )
+    if end_of_text in tokens[:-1] or len(tokens) > generation.max_new_tokens:
+        raise Rejected(Reason.STOPPING, "the text goes on past its end", EMBED, "compose")
 
 
 def open_receipt(job: Job, signed: Signed) -> Chain:

@@ -6,15 +6,21 @@ receipt, tokens = generate(parties, [1, 2, 3], 8, Decoding(temperature=1.0, seed
 
 import json
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 from parties import HND_TINY, Parties, random_checkpoint
 from safetensors.numpy import save_file
 
-from gkr_hnd.protocol import chain
+from gkr_hnd.crypto.matrix import Matrix
+from gkr_hnd.protocol import chain, stages
 from gkr_hnd.protocol.architectures import Config
 from gkr_hnd.protocol.architectures.gpt2 import Gpt2
+from gkr_hnd.protocol.draft import draft
+from gkr_hnd.protocol.fixedpoint import quantise
 from gkr_hnd.protocol.messages import Decoding
+from gkr_hnd.protocol.ops import Execute, Parts
+from gkr_hnd.protocol.registration import HEAD, matrix_shape, stage_tensors
 from gkr_hnd.protocol.stages import token_boundary
 from gkr_hnd.workers import registrar, requester
 
@@ -41,6 +47,10 @@ def gpt2_tensors(**options):
     return {key: values.astype(np.float32) for key, values in tensors.items()}
 
 
+def gpt2_source(end_of_text=END_OF_TEXT, **options):
+    return registrar.Source(small_gpt2(**options), gpt2_tensors(**options).__getitem__, None, end_of_text)
+
+
 def byte_tokenizer():
     """hnd-tiny's tokenizer.json, with an end-of-text token."""
     values = json.loads((HND_TINY / "tokenizer.json").read_bytes())
@@ -62,13 +72,17 @@ def gpt2_checkpoint(folder, tensors=None, **options):
 @cache
 def gpt2_parties(end_of_text=END_OF_TEXT, fraction_bits=20, **options):
     """Shared between tests: change nothing in it."""
-    source = registrar.Source(small_gpt2(**options), gpt2_tensors(**options).__getitem__, None, end_of_text)
-    return Parties(source, fraction_bits)
+    return Parties(gpt2_source(end_of_text, **options), fraction_bits)
 
 
 def order_text(parties, prompt, max_new_tokens, decoding=GREEDY):
     client = parties.keys["client"]
     return requester.order_generation(client, parties.model, parties.terms, prompt, max_new_tokens, decoding)
+
+
+def drafted(parties, job):
+    """The honest new tokens, unproved."""
+    return draft(parties.model, parties.weights, job.request.generation)
 
 
 def prove_pass(parties, job, sequence=None, execute=None):
@@ -98,3 +112,22 @@ def finish(parties, job, sequence=None, execute=None):
 
 def generate(parties, prompt, max_new_tokens, decoding=GREEDY):
     return finish(parties, order_text(parties, prompt, max_new_tokens, decoding).job)
+
+
+def exact_logits(source, sequences, fraction_bits=20):
+    """For each sequence, the integer logits after each token: the exact stages, with nothing committed."""
+    boundaries = [np.array(sequence)[:, None] for sequence in sequences]
+    for name, tensors in stage_tensors(source.architecture).items():
+        matrices = {key: _quantised(source, tensor, fraction_bits) for key, tensor in tensors.items()}
+        shapes = {key: matrix.values.shape for key, matrix in matrices.items()}
+        vectors = {k: matrices[k].values.astype(np.int64) for k, t in tensors.items() if len(t.shape) < 2}
+        stage = SimpleNamespace(name=name, shapes=shapes, model=source)
+        step, parts = stages.logits if name == HEAD else stages.run, Parts(fraction_bits, shapes, vectors)
+        boundaries = [step(stage, Execute(parts, matrices), x) for x in boundaries]
+    return boundaries
+
+
+def _quantised(source, tensor, fraction_bits):
+    stored = source.read(tensor.key)
+    values = (stored.T if tensor.transposed else stored).reshape(matrix_shape(tensor))
+    return Matrix(quantise(values, fraction_bits, tensor.key))
