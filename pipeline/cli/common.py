@@ -44,7 +44,7 @@ class Report:
         self.as_json = as_json
         self.known: dict[str, Any] = {}  # goes into the JSON object, however the command ends
 
-    def done(self, text: str, **values: Any) -> None:
+    def done(self, text: str, /, **values: Any) -> None:
         say(json.dumps(self.known | values) if self.as_json else text)
 
     def failed(self, error: Error) -> None:
