@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ _MARKS = {
 }
 _SPACING = "\t\n\v\f\r\x1b"  # the control characters that ordinary text has
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+_NOT_BRACKETS = re.compile(r'(?:[^][{}"]++|"(?:[^"\\]++|\\.)*+"?)++', re.DOTALL)  # of JSON
 # High bytes of the alphabets below U+2000, and of the first half of a surrogate pair.
 _SCRIPTS = (*range(0x01, 0x20), *range(0xD8, 0xDC))
 
@@ -153,19 +155,17 @@ def _may_be_utf16(data: bytes) -> bool:
 
 def read_json(path: Path, limit: int) -> Any:
     text = read_text(path, limit)
+    if _depth(text) > MAX_JSON_DEPTH:
+        raise BadInput(f"{path} is nested more than {MAX_JSON_DEPTH} deep")
     try:
-        value = json.loads(text, object_pairs_hook=_unique, parse_int=_integer)
-        _check_depth(value)
+        return json.loads(text, object_pairs_hook=_unique, parse_int=_integer)
     except json.JSONDecodeError as error:
         near = text[max(error.pos - 20, 0) : error.pos + 20]
         where = f"line {error.lineno}, column {error.colno}, near {quote(near)}"
         cause = f"{error.msg.removesuffix(' at')} at {where}" if text.strip() else "it is empty"
         raise BadInput(f"{path} is not valid JSON: {cause}") from None
-    except RecursionError:
-        raise BadInput(f"{path} is nested more than {MAX_JSON_DEPTH} deep") from None
     except ValueError as error:
         raise BadInput(f"{path} {error}") from None
-    return value
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -183,12 +183,7 @@ def _integer(digits: str) -> int:
     return int(digits)
 
 
-def _check_depth(value: Any) -> None:
-    """The parser's own limit varies with Python's version and with the caller's stack."""
-    level = [value]
-    for _ in range(MAX_JSON_DEPTH + 1):
-        nested = [v.values() if type(v) is dict else v for v in level if type(v) in (dict, list)]
-        if not nested:
-            return
-        level = [item for items in nested for item in items if type(item) in (dict, list)]
-    raise RecursionError
+def _depth(text: str) -> int:
+    """Measured before parsing: under a raised recursion limit, which py_ecc sets, the parser would crash."""
+    brackets = _NOT_BRACKETS.sub("", text)
+    return max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0)

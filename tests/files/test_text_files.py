@@ -96,12 +96,15 @@ def test_an_unreadable_path_is_named(tmp_path, name, cause):
 def test_json_within_the_limits(tmp_path):
     (path := tmp_path / "x.json").write_text(f'{{"é":\r\n[{10**30}, 0.5]}}', "utf-16")
     assert read_json(path, 1000) == {"é": [10**30, 0.5]}
+    path.write_text('["\\"' + "[" * 99 + '"]')
+    assert read_json(path, 1000) == ['"' + "[" * 99]
     path.write_text("[" * 64 + "]" * 64)
     assert str(read_json(path, 1000)) == path.read_text()
 
 
 BAD_JSON = {
     "deep": ("[" * 65 + "]" * 65, "nested more than 64 deep"),
+    "deep behind a string": ('["]\\\\",' * 65, "nested more than 64 deep"),
     "deeper than the stack": ('{"a":' * 100_000, "nested more than 64 deep"),
     "duplicate": ('{"a": {"b": 1, "b": 2}}', "key 'b' twice"),
     "huge integer": ("9" * 5000, "integer of more than 100 digits"),
