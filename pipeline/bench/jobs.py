@@ -1,10 +1,8 @@
 """Whole jobs, on a real cluster that `gkr-hnd up` runs."""
 
-import os
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,13 +18,10 @@ from .models import random_input
 from .timing import Figures, Stopwatch, summary
 
 COMMAND = [sys.executable, "-P", "-m", "gkr_hnd.pipeline.cli"]
-_OWN_SERVER = {name: value for name, value in os.environ.items() if name != "GKR_HND_BROKER"}
 
 
 def command(home: Home, *words: object) -> str:
-    done = subprocess.run(
-        [*COMMAND, *map(str, words), "--home", home.path], capture_output=True, env=_OWN_SERVER
-    )
+    done = subprocess.run([*COMMAND, *map(str, words), "--home", home.path], capture_output=True)
     if done.returncode:
         raise Unavailable(f"`gkr-hnd {words[0]}` failed in the benchmark: {done.stderr.decode()[-400:]}")
     return done.stdout.decode()
@@ -38,7 +33,6 @@ def cluster(home: Home, *options: str) -> Iterator[psutil.Process]:
         [*COMMAND, "up", "--home", home.path, *options],
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
-        env=_OWN_SERVER,
     ) as up:
         try:
             if not up.stdout or up.stdout.readline() != b"ready\n":
@@ -49,7 +43,7 @@ def cluster(home: Home, *options: str) -> Iterator[psutil.Process]:
 
 
 @contextmanager
-def memory(root: psutil.Process) -> Iterator[Figures]:
+def memory(root: psutil.Process, interval: float = 0.1) -> Iterator[Figures]:
     """Peaks, sampled: the largest resident process, and all of them with shared pages counted once."""
     peaks, done = {"process": 0, "cluster": 0}, threading.Event()
 
@@ -59,7 +53,7 @@ def memory(root: psutil.Process) -> Iterator[Figures]:
                 usage = [process.memory_full_info() for process in (root, *root.children(recursive=True))]
                 peaks["process"] = max(peaks["process"], *(one.rss for one in usage))
                 peaks["cluster"] = max(peaks["cluster"], sum(getattr(one, "pss", one.rss) for one in usage))
-            if done.wait(0.1):
+            if done.wait(interval):
                 return
 
     (thread := threading.Thread(target=sample)).start()
@@ -98,5 +92,4 @@ def measure_startup(home: Home, name: str, runs: int) -> Figures:
         with watch("submit"):
             job = command(home, "submit", name, "--input", path)
         client.cancel(job)
-        time.sleep(0.05)
     return {kind: summary(laps) for kind, laps in watch.laps.items()}

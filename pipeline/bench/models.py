@@ -1,15 +1,12 @@
 """The shapes that the paper measures, filled with random weights."""
 
 import zlib
-from pathlib import Path
 
 import numpy as np
 
 from gkr_hnd.crypto.matrix import Floats
 from gkr_hnd.protocol.architectures.hnd import Hnd
 from gkr_hnd.protocol.registration import stage_tensors
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role
 from gkr_hnd.workers.registrar import Source
 
 
@@ -41,7 +38,3 @@ def random_source(architecture: Hnd) -> Source:
 
 def random_input(rows: int, width: int) -> Floats:
     return np.random.default_rng(rows).normal(size=(rows, width))
-
-
-def new_home(path: Path) -> Home:
-    return Home.create(path, Role)

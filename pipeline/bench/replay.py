@@ -8,6 +8,7 @@ import numpy as np
 
 from gkr_hnd.crypto.matrix import Floats
 from gkr_hnd.protocol.architectures import Architecture
+from gkr_hnd.protocol.architectures.gpt2 import Gpt2
 from gkr_hnd.protocol.architectures.hnd import Hnd
 from gkr_hnd.protocol.registration import Stage
 from gkr_hnd.workers.home import Home
@@ -27,11 +28,38 @@ def hnd_block(model: Hnd, w: Mapping[str, Floats], x: Floats) -> Floats:
     return np.asarray(u + (w["a"] * g + w["b"]) * g @ w["w2"])
 
 
-_BLOCKS: dict[type[Architecture], Callable[..., Floats]] = {Hnd: hnd_block}
+def gpt2_block(model: Gpt2, w: Mapping[str, Floats], x: Floats) -> Floats:
+    def dense(x: Floats, name: str) -> Any:
+        return x @ w[f"{name}.weight"] + w[f"{name}.bias"]
+
+    def norm(x: Floats, name: str) -> Any:
+        x = x - x.mean(-1, keepdims=True)
+        return (
+            x / np.sqrt(np.vecdot(x, x)[:, None] / model.width + model.epsilon) * w[f"{name}.weight"]
+            + w[f"{name}.bias"]
+        )
+
+    q, k, v = dense(norm(x, "ln_1"), "attn.c_attn").reshape(len(x), 3, model.heads, -1).transpose(1, 2, 0, 3)
+    scores = q / np.sqrt(q.shape[-1]) @ k.mT
+    scores += np.where(np.tri(len(x), dtype=bool), 0, -np.inf)
+    scores -= scores.max(-1, keepdims=True)
+    z = np.exp(scores, out=scores) @ v / scores.sum(-1, keepdims=True)
+    u = x + dense(z.swapaxes(0, 1).reshape(x.shape), "attn.c_proj")
+    g = dense(norm(u, "ln_2"), "mlp.c_fc")
+    return np.asarray(
+        u + dense(g / 2 * (1 + np.tanh(np.sqrt(2 / np.pi) * (g + 0.044715 * g * g * g))), "mlp.c_proj")
+    )
+
+
+_BLOCKS: dict[type[Architecture], Callable[..., Floats]] = {Hnd: hnd_block, Gpt2: gpt2_block}
+
+
+def replay(architecture: Architecture, weights: Mapping[str, Floats], x: Floats) -> Floats:
+    return _BLOCKS[type(architecture)](architecture, weights, x)
 
 
 def replayer(home: Home, stage: Stage) -> Callable[[Floats], Floats]:
     """Of a registered block, with its weights resident."""
-    scale, architecture = 2.0**stage.model.registration.fraction_bits, stage.model.architecture
+    scale = 2.0**stage.model.registration.fraction_bits
     weights = {name: matrix.values / scale for name, matrix in home.models.weights(stage).matrices.items()}
-    return partial(_BLOCKS[type(architecture)], architecture, weights)
+    return partial(replay, stage.model.architecture, weights)

@@ -76,17 +76,26 @@ class Roles:
         self.bytes = {name: len(data) for name, data in sizes.items()}
         return output
 
+    def chain(self, meter: Meter) -> int:
+        """Every block in turn. Gives the bytes of all their proofs."""
+        boundary, size = self.order.blobs[0], 0
+        for stage in self.order.job.stages:
+            boundary = self.block(stage, boundary, meter)
+            size += self.bytes["proof"]
+        return size
+
 
 def measure_block(home: Home, model: Model, rows: int, seconds: float) -> Figures:
-    """Block 0, at least five times and for about `seconds`, after two runs that are not counted."""
+    """Block 0, at least three times and for about `seconds`, after a run that warms up and traces memory."""
     x = random_input(rows, model.architecture.width)
     roles, replay, watch = Roles(home, model, x), replayer(home, model.stages["0"]), Stopwatch()
     with threadpool_limits(1):
-        roles.block("0", roles.order.blobs[0], Stopwatch())
+        (first := Roles(home, model, x[:1])).block("0", first.order.blobs[0], Stopwatch())  # loads tables
         roles.block("0", roles.order.blobs[0], peaks := _Peaks())
         deadline = time.monotonic() + seconds
-        while len(watch.laps["replay"]) < 5 or time.monotonic() < deadline:
-            replay(x)  # the replay is given a warm cache; the roles are not
+        while len(laps := watch.laps["replay"]) < 3 or time.monotonic() < deadline:
+            if not laps or laps[-1] < 0.5:
+                replay(x)  # a short replay is given a warm cache; the roles are not
             with watch("replay"):
                 replay(x)
             roles.block("0", roles.order.blobs[0], watch)

@@ -1,42 +1,119 @@
-"""What `gkr-hnd bench` measures."""
+"""The sections of `gkr-hnd bench`. Each adds its figures to one JSON object."""
 
 import platform
-import resource
-import sys
 import time
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import psutil
 from threadpoolctl import threadpool_info
 
-from ..registering import install
-from . import jobs, models, roles
+from gkr_hnd.crypto.header import VERSION
+from gkr_hnd.protocol.registration import Model
+from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.registrar import Source
+
+from ..checkpoint import open_checkpoint
+from ..registering import install, locate
+from . import experiments, generation, jobs, pools, projection, roles, synthetic
+from .models import SHAPES, random_source
 from .timing import Figures
 
+_TOKENS = (8, 32, 128, 512, 1024)
 
-def run(folder: Path, tell: Callable[[str], None]) -> Figures:
-    home = models.new_home(folder)
-    started = time.perf_counter()
-    size = len(home.models.own_parameters().data)
-    figures = {"machine": machine(), "setup": {"seconds": time.perf_counter() - started, "bytes": size}}
-    tell("registering hnd-32m")
-    started = time.process_time()
-    model = install(home, models.random_source(models.SHAPES["hnd-32m"]), "hnd-32m")
-    figures["register"] = {"core_seconds_a_block": (time.process_time() - started) / len(model.blocks)}
-    figures["register"]["peak_bytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    figures["block"] = roles.measure_block(home, model, 8, 2)
-    with jobs.cluster(home) as up:
-        figures["job"] = jobs.measure_job(home, up, "hnd-32m", 8, 5)
+
+@dataclass
+class Suite:
+    home: Home
+    full: bool
+    tell: Callable[[str], None]
+    figures: Figures = field(default_factory=dict)
+
+    def run(self, sections: Sequence[str]) -> Figures:
+        started = time.perf_counter()
+        size = len(self.home.models.own_parameters().data)
+        setup = {"seconds": round(time.perf_counter() - started, 2), "bytes": size}
+        self.figures |= {"version": VERSION, "machine": _machine(), "setup": setup}
+        for section in sections:
+            self.tell(f"measuring {section}")
+            self.figures[section] = _SECTIONS[section](self)
+        return self.figures
+
+    def register(self, name: str, source: Source, tile: int | None = None) -> tuple[Model, Figures]:
+        wall, cores = time.perf_counter(), time.process_time()
+        with jobs.memory(psutil.Process(), interval=0.5) as peaks:
+            model = install(self.home, source, name, tile=tile)
+        return model, {
+            "seconds": round(time.perf_counter() - wall, 2),
+            "core_seconds_a_block": round((time.process_time() - cores) / len(model.blocks), 2),
+            "peak_bytes": peaks["process"],
+            "tile": model.stages["0"].tiling.shape,
+        }
+
+    def blocks(self, model: Model, tokens: Sequence[int]) -> list[Figures]:
+        return [roles.measure_block(self.home, model, rows, 3 if self.full else 1) for rows in tokens]
+
+
+def _shape(
+    name: str, tokens: Sequence[int], whole: Sequence[int], suite: Suite, tile: int | None = None
+) -> Figures:
+    """`whole` are the lengths at which whole jobs are run too."""
+    shape = SHAPES[name] if whole else replace(SHAPES[name], blocks=1)
+    model, registered = suite.register(name := f"{name}-{tile}" if tile else name, random_source(shape), tile)
+    figures = {"width": shape.width, "layers": shape.blocks, "register": registered}
+    figures["blocks"] = suite.blocks(model, tokens)
+    if whole:
+        with jobs.cluster(suite.home) as up:
+            figures["jobs"] = [
+                jobs.measure_job(suite.home, up, name, rows, 5 if suite.full else 3) for rows in whole
+            ]
+        figures["startup"] = jobs.measure_startup(suite.home, name, 5)
     return figures
 
 
-def machine() -> Figures:
+def _gpt2(suite: Suite) -> Figures:
+    folder = locate(generation.CHECKPOINT)
+    model, registered = suite.register("gpt2", open_checkpoint(folder))
+    with jobs.cluster(suite.home) as up:
+        texts = [generation.measure(suite.home, up, "gpt2", count) for count in (1, 64)]
+    for text in texts:
+        text["transformers"] = generation.unverified(folder, text["new_tokens"])
+    shape = {"width": model.architecture.width, "layers": model.architecture.blocks}
+    return {**shape, "register": registered, "generation": texts, "blocks": suite.blocks(model, _TOKENS)}
+
+
+def _projection(suite: Suite) -> Figures:
+    for needed in ("queue", "hnd-32m"):
+        if needed not in suite.figures:
+            suite.figures[needed] = _SECTIONS[needed](suite)
+    models: Figures = {name: suite.figures[name] for name in ("hnd-32m", "hnd-124m") if name in suite.figures}
+    return projection.project(models, suite.figures["queue"]["overhead_seconds_a_task"])
+
+
+_SECTIONS: dict[str, Callable[[Suite], Figures]] = {
+    "queue": lambda suite: pools.queue(suite.home),
+    "precision": lambda suite: experiments.precision(suite.home),
+    "chain": lambda suite: experiments.chain(suite.home),
+    "sizes": lambda suite: experiments.sizes(suite.home),
+    "parallel": lambda suite: pools.parallel(suite.home),
+    "field": lambda suite: synthetic.measure(suite.home, 5 if suite.full else 3),
+    "hnd-32m": lambda suite: _shape("hnd-32m", _TOKENS if suite.full else _TOKENS[:-1], (8, 512), suite),
+    "large-tiles": partial(_shape, "hnd-32m", _TOKENS, (), tile=128),
+    "hnd-124m": partial(_shape, "hnd-124m", _TOKENS, (8,)),
+    "7b-block": partial(_shape, "7b-block", (8, 128, 1024), ()),
+    "gpt2": _gpt2,
+    "projection": _projection,
+}
+SECTIONS = tuple(_SECTIONS)
+QUICK = ("queue", "hnd-32m")
+
+
+def _machine() -> Figures:
     blas = [library for library in threadpool_info() if library["user_api"] == "blas"]
     return {
+        "processor": platform.machine(),
         "cores": psutil.cpu_count(),
         "python": platform.python_version(),
         "numpy": np.__version__,

@@ -6,16 +6,13 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-from safetensors.numpy import load_file
-
 from gkr_hnd.crypto.errors import Rejected
-from gkr_hnd.crypto.matrix import Floats
 from gkr_hnd.protocol.audit import read_receipt, write_receipt
 from gkr_hnd.protocol.messages import Receipt
 
 from ..client import Client
 from ..registering import HND_TINY
+from ..sample import embedded
 from ..terminal import say, tell
 from . import progress
 from .common import Report
@@ -38,7 +35,7 @@ def run_demo(report: Report, home: Path | None, broker: str | None) -> None:
             stack.enter_context(client.cluster())
         show(f"3. Run the blocks on the embedding of {PROMPT!r}.")
         started = time.monotonic()
-        result = client.result(client.submit(NAME, _embed(PROMPT)), progress=progress.by_block())
+        result = client.result(client.submit(NAME, embedded(PROMPT)), progress=progress.by_block())
         show(f"   accepted in {time.monotonic() - started:.2f} s; receipt of {len(result.receipt):,} bytes")
         show(f"4. Audit the receipt: {describe(client.audit(result.receipt, output=result.output))}")
         show(f"5. Generate text from {PROMPT!r}, with embedding, head and every choice of token verified.")
@@ -51,12 +48,6 @@ def run_demo(report: Report, home: Path | None, broker: str | None) -> None:
             report.done(f"   refused, for {error}", job=result.job, status="accepted", tampered="rejected")
         else:
             raise RuntimeError("a tampered receipt passed the audit")
-
-
-def _embed(text: str) -> Floats:
-    weights = load_file(HND_TINY / "model.safetensors")
-    tokens, positions = (weights[f"{name}_emb.weight"].astype(np.float64) for name in ("tok", "pos"))
-    return np.asarray(tokens[list(text.encode())] + positions[: len(text)])
 
 
 def _tampered(receipt: bytes) -> bytes:

@@ -1,11 +1,19 @@
 """The demonstration and the benchmark."""
 
+import importlib.util
 import json
+import os
 import tempfile
 from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gkr_hnd.crypto.errors import BadInput
 
 from ..terminal import tell
 from .common import BrokerOption, HomeOption, JsonOption, app, reporting
+from .jobs import check_targets
 
 
 @app.command()
@@ -18,10 +26,53 @@ def demo(home: HomeOption = None, broker: BrokerOption = None, as_json: JsonOpti
 
 
 @app.command()
-def bench(home: HomeOption = None, broker: BrokerOption = None, as_json: JsonOption = False) -> None:
-    """Measure each role beside a BLAS replay, in a temporary home."""
-    with reporting(as_json) as report, tempfile.TemporaryDirectory(prefix="gkr-hnd-bench-") as folder:
-        from ..bench import suite
+def bench(
+    sections: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[SECTION]...",
+            help="queue and hnd-32m by default. Also precision, chain, sizes, parallel, field, large-tiles, "
+            "hnd-124m, 7b-block, gpt2 and projection.",
+        ),
+    ] = None,
+    full: Annotated[bool, typer.Option("--full", help="Longer runs, and every section by default.")] = False,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the figures here, as JSON.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw cost against T and d: .png or .svg.")
+    ] = None,
+    home: HomeOption = None,
+    broker: BrokerOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure each role beside a BLAS replay. It always uses a temporary home and its embedded server."""
+    # Before NumPy loads: the first two would hold BLAS, and so the replay, to a slow kernel.
+    for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "GKR_HND_BROKER"):
+        os.environ.pop(variable, None)
+    from gkr_hnd.workers import files
+    from gkr_hnd.workers.home import Home
+    from gkr_hnd.workers.process import tune
 
-        figures = suite.run(Path(folder), tell)
-        report.done(json.dumps(figures, indent=1), **figures)
+    from ..bench import suite, tables
+
+    with reporting(as_json) as report, tempfile.TemporaryDirectory(prefix="gkr-hnd-bench-") as folder:
+        chosen = list(dict.fromkeys(sections or (suite.SECTIONS if full else suite.QUICK)))
+        if unknown := set(chosen) - set(suite.SECTIONS):
+            raise BadInput(
+                f"{unknown.pop()!r:.40} is not a section; the sections are {', '.join(suite.SECTIONS)}"
+            )
+        check_targets(output, plot)
+        if plot and (plot.suffix.lower() not in (".png", ".svg") or "hnd-32m" not in chosen):
+            raise BadInput("--plot takes a .png or .svg file, and needs the section hnd-32m")
+        if plot and not importlib.util.find_spec("matplotlib"):
+            raise BadInput("--plot needs matplotlib; install gkr-hnd with its `plot` extra")
+        tune()
+        figures = suite.Suite(Home.open(folder), full, tell).run(chosen)
+        if output:
+            files.write(output, json.dumps(figures).encode() + b"\n")
+        if plot:
+            from ..bench.plot import draw
+
+            draw(figures, plot)
+        report.done(tables.render(figures), **figures)

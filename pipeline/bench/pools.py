@@ -1,0 +1,76 @@
+"""What the queue costs, and what a second worker process gives."""
+
+import statistics
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gkr_hnd.protocol.registration import Model
+from gkr_hnd.tasks.broker import Broker
+from gkr_hnd.workers.home import Home
+
+from ..client import Client
+from ..cluster import Cluster
+from ..pools import Plan, Size
+from ..registering import install
+from .experiments import hnd_tiny, prompt_input
+from .models import backbone, random_input, random_source
+from .roles import Roles
+from .timing import Figures, Stopwatch, summary
+
+_TASKS_A_BLOCK = 6  # execute, prove, verify, evaluate, settle, compose
+_BATCH = 24
+
+
+@contextmanager
+def _workers(home: Home, model: Model, count: int) -> Iterator[Client]:
+    """So many processes in all, each serving every role."""
+    plan = Plan(home, model=model, size=Size(count, count), merged=True)
+    with home.lock("cluster"), Cluster(plan, Broker.of(home), subprocess.DEVNULL) as cluster:
+        while not cluster.ready.is_set():
+            cluster.wait(0.05)
+        yield Client(home.path)
+
+
+def queue(home: Home) -> Figures:
+    return {"overhead_seconds_a_task": _overhead(home), **_throughput(home)}
+
+
+def _overhead(home: Home) -> float:
+    """A job of many tiny blocks on one worker process, less the same work without a queue."""
+    model = install(home, random_source(backbone(8, 2, 8, 32)), "many-blocks")
+    x, watch = random_input(2, 8), Stopwatch()
+    with _workers(home, model, 1) as client:
+        for _ in range(6):
+            with watch("queued"):
+                client.run("many-blocks", x)
+            with watch("direct"):
+                Roles(home, model, x).chain(Stopwatch())
+    queued, direct = (statistics.median(watch.laps[kind][1:]) for kind in ("queued", "direct"))
+    return round((queued - direct) / (_TASKS_A_BLOCK * len(model.blocks)), 6)
+
+
+def _throughput(home: Home) -> Figures:
+    model, x, rates = hnd_tiny(home), prompt_input(128), []
+    for count in (1, 2):
+        watch = Stopwatch()
+        with _workers(home, model, count) as client:
+            for size in (4, _BATCH):
+                with watch("batch"):
+                    for job in [client.submit(model.id.hex(), x) for _ in range(size)]:
+                        client.result(job)
+        rates.append(round(_BATCH / watch.laps["batch"][-1], 3))
+    return {"jobs_a_second": rates, "scaling": round(rates[1] / rates[0], 2)}
+
+
+def parallel(home: Home) -> Figures:
+    """One job at a time, so that the gain is that of proving and checking its blocks at once."""
+    model, x, seconds = hnd_tiny(home), prompt_input(128), []
+    for count in (1, 2):
+        watch = Stopwatch()
+        with _workers(home, model, count) as client:
+            for _ in range(12):
+                with watch("job"):
+                    client.run(model.id.hex(), x)
+        seconds.append(summary(watch.laps["job"][3:]))
+    return {"seconds": seconds, "speed_up": round(seconds[0]["median"] / seconds[1]["median"], 2)}

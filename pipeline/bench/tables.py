@@ -1,0 +1,156 @@
+"""The benchmark's figures as Markdown tables, for the terminal and for the docs."""
+
+from collections.abc import Iterator, Sequence
+
+from .timing import Figures
+
+_ROLES = ("execute", "prove", "verifier", "evaluator", "checking")
+
+
+def render(figures: Figures) -> str:
+    machine, setup = figures["machine"], figures["setup"]
+    blas = ", ".join(" ".join(map(str, library.values())) for library in machine["blas"])
+    parts = [
+        f"{machine['cores']} cores, {machine['processor']}, Python {machine['python']}, "
+        f"NumPy {machine['numpy']}, BLAS {blas}. "
+        f"Parameter setup: {setup['seconds']} s, {_size(setup['bytes'])}."
+    ]
+    for name, section in figures.items():
+        if name not in ("version", "machine", "setup"):
+            parts += [f"### {name}", *(_model if "blocks" in section else _OTHERS[name])(section)]
+    return "\n\n".join(parts)
+
+
+def _model(section: Figures) -> Iterator[str]:
+    registered = section["register"]
+    yield (
+        f"Registered {section['layers']} block(s) in {registered['seconds']} s, "
+        f"{registered['core_seconds_a_block']} core-seconds a block, in {_size(registered['peak_bytes'])}; "
+        f"tiles of {'×'.join(map(str, registered['tile']))}. "
+        "Per block, in ms, then as a multiple of the replay:"
+    )
+    yield _table(
+        ["T", "replay", *_ROLES, "proof", "witness", "peak memory"],
+        [
+            [
+                block["tokens"],
+                _time(block["seconds"]["replay"], 1e3),
+                *(
+                    f"{_time(block['seconds'][role], 1e3)}, **{block['ratio'][role]:.3g}×**"
+                    for role in _ROLES
+                ),
+                *(_size(block["bytes"][name]) for name in ("proof", "witness")),
+                _size(max(block["peak_bytes"].values())),
+            ]
+            for block in section["blocks"]
+        ],
+    )
+    if "jobs" in section:
+        replays = {
+            b["tokens"]: section["layers"] * b["seconds"]["replay"]["median"] for b in section["blocks"]
+        }
+        yield _table(
+            [
+                "whole job, T",
+                "client, s",
+                "command, s",
+                "command ÷ replay",
+                "receipt",
+                "largest process",
+                "cluster",
+            ],
+            [
+                [
+                    job["tokens"],
+                    *(_time(job["seconds"][kind]) for kind in ("client", "command")),
+                    f"{job['seconds']['command']['median'] / replays[job['tokens']]:.3g}×",
+                    *map(_size, (job["receipt_bytes"], *job["peak_bytes"].values())),
+                ]
+                for job in section["jobs"]
+            ],
+        )
+        yield "`--help` takes {} s, and `submit` {} s.".format(*map(_time, section["startup"].values()))
+    if "generation" in section:
+        yield _table(
+            [
+                "prompt + new tokens",
+                "client, s",
+                "command, s",
+                "verifier, s",
+                "transformers, s",
+                "receipt",
+                "cluster",
+            ],
+            [
+                [
+                    f"{text['prompt_tokens']} + {text['new_tokens']}",
+                    *(_time(text["seconds"][kind]) for kind in ("client", "command", "verifier")),
+                    _time(text["transformers"]) if text["transformers"] else "not installed",
+                    *map(_size, (text["receipt_bytes"], text["peak_bytes"]["cluster"])),
+                ]
+                for text in section["generation"]
+            ],
+        )
+
+
+def _queue(section: Figures) -> Iterator[str]:
+    one, two = section["jobs_a_second"]
+    yield (
+        f"Overhead: {section['overhead_seconds_a_task'] * 1e3:.2g} ms a task. hnd-tiny at T=128: "
+        f"{one:.3g} jobs a second on one worker process and {two:.3g} on two, "
+        f"or {section['scaling']} times as many."
+    )
+
+
+def _parallel(section: Figures) -> Iterator[str]:
+    one, two = map(_time, section["seconds"])
+    yield (
+        f"One hnd-tiny job at T=128: {one} s on one worker process and {two} s on two, "
+        f"or {section['speed_up']} times as fast."
+    )
+
+
+def _field(section: Figures) -> Iterator[str]:
+    yield _table(
+        ["T, d, H, d_ff, L", "trace, s", "prove, s", "verify, s", "proof, KiB"],
+        [
+            [
+                str(row["shape"])[1:-1],
+                *map(_time, row["seconds"].values()),
+                f"{row['proof_bytes'] / 1024:.1f}",
+            ]
+            for row in section["rows"]
+        ],
+    )
+
+
+def _rows(section: Figures) -> Iterator[str]:
+    def cell(value: object) -> object:
+        return (
+            f"{value:.3g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else value
+        )
+
+    header = [name.replace("_", " ") for name in section["rows"][0]]
+    yield _table(header, [list(map(cell, row.values())) for row in section["rows"]])
+
+
+_OTHERS = {"queue": _queue, "parallel": _parallel, "field": _field} | dict.fromkeys(
+    ("precision", "chain", "sizes", "projection"), _rows
+)
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def _time(laps: Figures, unit: float = 1) -> str:
+    """The median, and half the range from least to most."""
+    median, spread = laps["median"] * unit, (laps["most"] - laps["least"]) / 2 / laps["median"]
+    return f"{median:,.0f} ±{spread:.0%}" if median >= 100 else f"{median:.3g} ±{spread:.0%}"
+
+
+def _size(count: int) -> str:
+    unit, name = next(
+        pair for pair in ((1e9, "GB"), (1e6, "MB"), (1e3, "KB"), (1, "B")) if count >= pair[0] or pair[0] == 1
+    )
+    return f"{count / unit:.3g} {name}"
