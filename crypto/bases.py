@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from . import curve
+from . import curve, field
 from .curve import G1, G1_BYTES
 from .field import Scalar
 from .hashing import digest
@@ -47,7 +47,7 @@ class Bases:
         window, half = self._window, 1 << self._window - 1
         starts = window * np.arange(self._digits)
         offset = sum(half << int(start) for start in starts)
-        data = b"".join([(x + offset).to_bytes(40, "little") for x in scalars])
+        data = field.to_bytes([x + offset for x in scalars], 40)
         words = np.frombuffer(data, "<u2").reshape(-1, 20).astype(np.int64)
         pairs = words[:, starts // 16] | words[:, starts // 16 + 1] << 16
         return curve.digit_msm(self._table, ((pairs >> starts % 16) & (2 * half - 1)).ravel() - half, window)

@@ -1,11 +1,10 @@
 """The scalar field F_p of BLS12-381. Elements are gmpy2 integers; vectors are NumPy arrays of them."""
 
-import struct
 from collections.abc import Iterable
 from typing import Annotated, Any
 
 import numpy as np
-from gmpy2 import mpz
+from gmpy2 import mpz, pack, unpack
 from numpy.typing import NDArray
 
 from .errors import malformed
@@ -44,16 +43,22 @@ def dot(left: Iterable[Scalar], right: Iterable[Scalar]) -> Scalar:
     return sum((a * b for a, b in zip(left, right, strict=True)), ZERO) % P
 
 
-def to_bytes(scalars: Iterable[Scalar]) -> bytes:
-    return b"".join([x.to_bytes(SCALAR_BYTES, "little") for x in scalars])
+def to_bytes(scalars: Iterable[Scalar], size: int = SCALAR_BYTES) -> bytes:
+    """Little-endian, `size` bytes each."""
+    numbers = scalars.tolist() if isinstance(scalars, np.ndarray) else list(scalars)
+    return bytes(pack(numbers, 8 * size).to_bytes(len(numbers) * size, "little"))
 
 
 def from_bytes(data: bytes) -> Vector:
     """The inverse of `to_bytes`. Refuses x + p, so that each element has one encoding."""
     if len(data) % SCALAR_BYTES:
         raise malformed("a field element is not 32 bytes long")
-    number = mpz.from_bytes
-    scalars = [number(part, "little") for (part,) in struct.iter_unpack(f"{SCALAR_BYTES}s", data)]
+    scalars = naturals(data, SCALAR_BYTES)
     if max(scalars, default=ZERO) >= P:
         raise malformed("a field element is not reduced")
     return vector(scalars)
+
+
+def naturals(data: bytes, size: int) -> list[int]:
+    # `unpack` drops zeros at the end, so a 1 stands behind them.
+    return list(unpack(mpz.from_bytes(data + b"\1", "little"), 8 * size)[:-1])

@@ -4,12 +4,11 @@ The vector is cut into 16-bit limbs, so the product is one float64 matrix produc
 digits, in base 2^16, of the results. Only the results become gmpy2 numbers.
 """
 
-import struct
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
-from gmpy2 import mpz
 from numpy.typing import NDArray
 
 from . import field
@@ -39,15 +38,15 @@ def fold(values: NDArray[Any], bits: int, limbs: Floats) -> Integers:
         for index in _batches(run, converted=run.dtype != np.float64 or bits > width):
             for shift, limb in split(run[index], bits, width):
                 product = (limb @ limbs[start : start + terms]).astype(np.int64)
-                _add(digits[:, *index], np.moveaxis(product, -1, 0), shift)
+                _add(digits[:, *index], _last_axis_first(product), shift)
     return digits
 
 
 def fold_digits(digits: Integers, limbs: Floats) -> Integers:
     """The digits of Σ_i v_i·number_i over the last axis."""
-    carried = _carry(digits).astype(np.float64)
+    carried = _carry(digits.copy()).astype(np.float64)
     # Both factors have 16 bits, so up to 2^21 terms are exact.
-    product = np.moveaxis((carried @ limbs).astype(np.int64), -1, 0)
+    product = _last_axis_first((carried @ limbs).astype(np.int64))
     result = np.zeros((DIGITS + LIMBS + 2, *digits.shape[1:-1]), np.int64)
     for k in range(LIMBS):
         result[k : k + DIGITS] += product[k]
@@ -55,10 +54,20 @@ def fold_digits(digits: Integers, limbs: Floats) -> Integers:
 
 
 def to_scalars(digits: Integers) -> Vector:
-    data = np.moveaxis(_carry(digits).astype("<u2"), 0, -1).tobytes()
-    number, parts = mpz.from_bytes, struct.iter_unpack(f"{2 * len(digits)}s", data)
-    scalars = [number(part, "little", signed=True) % P for (part,) in parts]
-    return field.vector(scalars).reshape(digits.shape[1:])
+    carried = _carry(digits.reshape(len(digits), -1) + _multiple_of_p(len(digits)))
+    numbers = field.naturals(carried.astype("<u2").T.tobytes(), 2 * len(digits))
+    return np.asarray(field.vector(numbers) % P).reshape(digits.shape[1:])
+
+
+@cache
+def _multiple_of_p(count: int) -> Integers:
+    """In the middle of what `count` digits can hold, as a column: adding it leaves no number negative."""
+    data = field.to_bytes([(1 << 16 * count - 1) // P * P], 2 * count)
+    return np.frombuffer(data, "<u2").astype(np.int64)[:, None]
+
+
+def _last_axis_first(values: Integers) -> Integers:
+    return values.transpose(-1, *range(values.ndim - 1))
 
 
 def _batches(values: NDArray[Any], converted: bool) -> list[tuple[Any, ...]]:
@@ -83,8 +92,7 @@ def _add(digits: Integers, product: Integers, shift: int) -> None:
 
 
 def _carry(digits: Integers) -> Integers:
-    """The same numbers with every digit in [0, 2^16), but for the last, which keeps the sign."""
-    digits = digits.copy()
+    """In place: every digit into [0, 2^16), but for the last, which keeps the sign."""
     for k in range(len(digits) - 1):
         digits[k + 1] += digits[k] >> 16
     digits[:-1] &= 0xFFFF

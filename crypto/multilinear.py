@@ -28,11 +28,16 @@ def eq_table(point: Sequence[Scalar], length: int | None = None, scale: Scalar =
         raise ValueError("the point has too few variables for the table")
     for r in point[low:]:
         scale = scale * (1 - r) % P
-    table = [scale]
-    for r in point[:low]:
-        ones = [x * r % P for x in table]
-        table = [(x - one) % P for x, one in zip(table, ones, strict=True)] + ones
-    return vector(table[:length])
+    if low <= 4:
+        table = [scale]
+        for r in point[:low]:
+            ones = [x * r % P for x in table]
+            table = [(x - one) % P for x, one in zip(table, ones, strict=True)] + ones
+        return vector(table[:length])
+    # One product an entry, from the tables of the two halves of the point.
+    inner = eq_table(point[: low // 2])
+    outer = eq_table(point[low // 2 : low], -(-length // len(inner)), scale)
+    return np.asarray(np.outer(outer, inner).ravel()[:length] % P)
 
 
 def halves(table: Vector) -> tuple[Vector, Vector]:

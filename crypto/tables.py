@@ -50,14 +50,17 @@ class Table:
 
     def fold_columns(self, column_eq: Floats) -> Vector:
         """M̃_i(j, r_col), shaped (count, height)."""
-        return to_scalars(self._fold_columns(column_eq))
+        return to_scalars(self.column_digits(column_eq, self.height))
 
-    def evaluate(self, row_eq: Floats, column_eq: Floats) -> Vector:
-        """M̃_i(r_row, r_col), shaped (count,)."""
-        return to_scalars(fold_digits(self._fold_columns(column_eq), row_eq[: self.height]))
-
-    def _fold_columns(self, column_eq: Floats) -> Integers:
-        digits = np.zeros((DIGITS, self.count, self.height), np.int64)
+    def column_digits(self, column_eq: Floats, height: int) -> Integers:
+        digits = np.zeros((DIGITS, self.count, height), np.int64)
         for rows, columns, values in self.pieces:
             digits[:, :, rows] += fold(values, self.bits, column_eq[columns])
         return digits
+
+
+def evaluate(claims: Sequence[tuple[Table, Floats]], row_eq: Floats) -> Vector:
+    """M̃_i(r_row, c) for every matrix of each table, at that table's own column point c."""
+    height = max(table.height for table, _ in claims)
+    digits = np.concatenate([table.column_digits(column_eq, height) for table, column_eq in claims], axis=1)
+    return to_scalars(fold_digits(digits, row_eq[:height]))

@@ -11,12 +11,16 @@ from parties import Parties, random_corrections, random_input, small_hnd
 
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.keys import SecretKey, seal
+from gkr_hnd.crypto.limbs import to_limbs
 from gkr_hnd.crypto.matrix import Matrix
+from gkr_hnd.crypto.multilinear import eq_table
+from gkr_hnd.crypto.tables import evaluate
 from gkr_hnd.protocol import chain, tensors
 from gkr_hnd.protocol.architectures.hnd import Hnd
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.messages import Proof
 from gkr_hnd.protocol.ops import Execute
+from gkr_hnd.protocol.relations import products
 from gkr_hnd.protocol.relations.products import ProductArgument
 from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.workers.prover import Prover
@@ -74,6 +78,21 @@ def executing_with(**overrides):
         yield
 
 
+@contextmanager
+def standing_by_accumulators():
+    """An honest prover derives each y_i from its factors, so they fit. This one reads its accumulators."""
+    honest, claims = products.fold_witness, []
+
+    def fold_witness(layout, statement, recorded):
+        challenges = products._Challenges(layout, statement)
+        row, column = (to_limbs(eq_table(point)) for point in (challenges.row, challenges.column))
+        claims.extend(evaluate([(product.result, column) for product in recorded], row))
+        return honest(layout, statement, recorded)
+
+    with patch.multiple(products, fold_witness=fold_witness, results=lambda factors: tuple(claims)):
+        yield
+
+
 class Scene:
     """An honest job that has run, and the means to do any step of it again, dishonestly."""
 
@@ -112,10 +131,10 @@ class Scene:
     def prove(self, run, prover=None):
         """The witness and the signed proof, taken out of its box."""
         prover = prover or self.parties.prover
-        witness, notes = prover.publish(run)
-        return witness, Signed.decode(
-            self.keys["verifier"].unseal(prover.prove(self.job, run.stage.name, notes))
-        )
+        with standing_by_accumulators():
+            witness, notes = prover.publish(run)
+            sealed = prover.prove(self.job, run.stage.name, notes)
+        return witness, Signed.decode(self.keys["verifier"].unseal(sealed))
 
     def seal(self, proof):
         return seal(self.keys["verifier"].public, proof.encode())

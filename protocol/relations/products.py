@@ -10,11 +10,11 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from gkr_hnd.crypto import field
+from gkr_hnd.crypto import field, tables
 from gkr_hnd.crypto.errors import Reason, Rejected, malformed
 from gkr_hnd.crypto.field import Scalar, Vector
 from gkr_hnd.crypto.limbs import fold, to_limbs, to_scalars
-from gkr_hnd.crypto.matrix import Floats
+from gkr_hnd.crypto.matrix import Floats, Matrix
 from gkr_hnd.crypto.multilinear import eq_table, variables
 from gkr_hnd.crypto.sumcheck import Term, prove_sumcheck, verify_sumcheck
 from gkr_hnd.crypto.tiles import Weighted
@@ -90,46 +90,48 @@ class _Challenges:
 
 
 class Folded(NamedTuple):
-    """All that the proof needs of the witness: y_i, Ã_i(r_row, ·), and the public B̃_i(·, r_col)."""
+    """All that the proof needs of the witness: Ã_i(r_row, ·), and the public B̃_i(·, r_col)."""
 
-    y: Vector
     left: list[Vector]
     right: list[Vector]
 
     def encode(self) -> bytes:
-        return b"".join(field.to_bytes(table.ravel()) for table in (self.y, *self.left, *self.right))
+        return b"".join(field.to_bytes(table.ravel()) for table in (*self.left, *self.right))
 
     @classmethod
     def decode(cls, layout: Layout, data: bytes) -> Self:
         shapes = [*layout.shapes, *(shape for shape in layout.shapes if not shape.name)]
-        ends = np.cumsum([len(layout.names), *(shape.count * shape.inner for shape in shapes)])
-        y, *flat = np.split(field.from_bytes(data), ends[:-1])
-        tables = [table.reshape(shape.count, shape.inner) for table, shape in zip(flat, shapes, strict=True)]
-        return cls(y, tables[: len(layout.shapes)], tables[len(layout.shapes) :])
+        ends = np.cumsum([shape.count * shape.inner for shape in shapes])
+        flat = np.split(field.from_bytes(data), ends[:-1])
+        rows = [table.reshape(shape.count, shape.inner) for table, shape in zip(flat, shapes, strict=True)]
+        return cls(rows[: len(layout.shapes)], rows[len(layout.shapes) :])
 
 
 def fold_witness(layout: Layout, statement: Statement, products: Sequence[Product]) -> Folded:
-    challenges, (rows, _, columns) = _Challenges(layout, statement), layout.sizes
-    row, column = _eq_limbs(challenges.row, rows), _eq_limbs(challenges.column, columns)
-    return Folded(
-        np.concatenate([product.result.evaluate(row, column) for product in products]),
-        [product.left.fold_rows(row) for product in products],
-        [product.right.fold_columns(column) for product in products if not isinstance(product.right, str)],
-    )
+    challenges = _Challenges(layout, statement)
+    row = _eq_limbs(challenges.row, layout.rows)
+    public = [product.right for product in products if not isinstance(product.right, str)]
+    column = _eq_limbs(challenges.column, max((table.width for table in public), default=1))
+    return Folded([p.left.fold_rows(row) for p in products], [b.fold_columns(column) for b in public])
+
+
+def results(factors: Sequence[tuple[Vector, Vector]]) -> tuple[Scalar, ...]:
+    """y_i = Σ_j Ã_i(r_row, j)·B̃_i(j, r_col), which spares the prover a pass over its accumulators."""
+    return tuple(a @ b % field.P for left, right in factors for a, b in zip(left, right, strict=True))
 
 
 def prove(layout: Layout, weights: Weights, statement: Statement, folded: Folded) -> ProductArgument:
-    challenges, y = _Challenges(layout, statement), tuple(folded.y)
+    challenges = _Challenges(layout, statement)
     column, public = _eq_limbs(challenges.column, layout.sizes[2]), iter(folded.right)
+    factors = [
+        (left, _fold_matrix(weights.matrices[shape.name], column) if shape.name else next(public))
+        for shape, left in zip(layout.shapes, folded.left, strict=True)
+    ]
+    y = results(factors)
     alpha = np.split(challenges.batch_products(y), np.cumsum([shape.count for shape in layout.shapes])[:-1])
-    terms = []
-    for shape, scale, left in zip(layout.shapes, alpha, folded.left, strict=True):
-        if shape.name:
-            matrix = weights.matrices[shape.name]
-            terms.append(Term(scale, [left, to_scalars(fold(matrix.values, matrix.bits, column))[None]]))
-        else:
-            terms.append(Term(scale, [left, next(public)]))
-    proved = prove_sumcheck(challenges.transcript, terms, challenges.rounds, degree=2)
+    proved = prove_sumcheck(
+        challenges.transcript, list(map(Term, alpha, factors)), challenges.rounds, degree=2
+    )
     a, b = (tuple(np.concatenate(side)) for side in zip(*proved.evaluations, strict=True))
     opening = challenges.batch_weights(a, b, proved.point).prove(layout.stage, weights)
     return ProductArgument(y, proved.messages, a, b, opening)
@@ -157,10 +159,13 @@ def verify(layout: Layout, statement: Statement, argument: ProductArgument) -> C
 def evaluate(layout: Layout, point: Point, products: Sequence[Product]) -> tuple[Scalar, ...]:
     """The evaluator's side of the claims that `verify` leaves open, in the same order."""
     row, inner, column = map(_eq_limbs, split_point(point, layout.sizes), layout.sizes)
-    y = [product.result.evaluate(row, column) for product in products]
-    a = [product.left.evaluate(row, inner) for product in products]
-    b = [product.right.evaluate(inner, column) for product in products if not isinstance(product.right, str)]
-    return tuple(np.concatenate([*y, *a, *b]))
+    y_and_a = [(p.result, column) for p in products] + [(p.left, inner) for p in products]
+    b = [(p.right, column) for p in products if not isinstance(p.right, str)]
+    return (*tables.evaluate(y_and_a, row), *(tables.evaluate(b, inner) if b else ()))
+
+
+def _fold_matrix(matrix: Matrix, column: Floats) -> Vector:
+    return to_scalars(fold(matrix.values, matrix.bits, column))[None]
 
 
 def _eq_limbs(point: Point, length: int) -> Floats:

@@ -8,7 +8,7 @@ import pytest
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.limbs import fold, to_limbs, to_scalars
-from gkr_hnd.crypto.tables import Piece, Table
+from gkr_hnd.crypto.tables import Piece, Table, evaluate
 
 FULL_LIMBS = 2**254 - 1
 
@@ -57,7 +57,9 @@ def check_table(table, dense):
     row, column, dense = scalars(table.height, 1), scalars(table.width, 2), dense.astype(object)
     assert table.fold_rows(to_limbs(row)).tolist() == (row @ dense % P).tolist()
     assert table.fold_columns(to_limbs(column)).tolist() == (dense @ column % P).tolist()
-    assert table.evaluate(to_limbs(row), to_limbs(column)).tolist() == (row @ dense @ column % P).tolist()
+    assert (
+        evaluate([(table, to_limbs(column))], to_limbs(row)).tolist() == (row @ dense @ column % P).tolist()
+    )
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (5, 3), (4100, 2), (2, 4100)])
