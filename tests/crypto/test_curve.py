@@ -12,6 +12,7 @@ from py_ecc.bls.point_compression import compress_G1, compress_G2, modular_squar
 from gkr_hnd.crypto import curve
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.field import P
+from gkr_hnd.crypto.matrix import BOUND
 
 Q = ecc.field_modulus
 COMPRESSED, AT_INFINITY, SIGN = 1 << 383, 1 << 382, 1 << 381
@@ -72,12 +73,37 @@ def test_short_msm_at_every_width(size):
     for bits in range(63):
         scalars = [(-1) ** bits * (2**bits - 1), *(rng.randrange(1 - 2**bits, 2**bits) for _ in logs[1:])]
         total = sum(a * b for a, b in zip(logs, scalars, strict=True))
-        assert curve.compress(curve.short_msm(points, np.array(scalars))) == expected(total), bits
+        assert curve.short_msm(points, np.array(scalars)) == multiples([total % P]), bits
+
+
+@pytest.mark.parametrize(
+    "scalars", [[0] * 40, [0] * 39 + [BOUND], [-BOUND, *[1] * 39], [-8, 8, -128, 128] * 10, [2**15] * 40]
+)
+def test_short_msm_of_zeros_outliers_and_exact_halves(scalars):
+    logs = [1, P - 1, 0, 5] * 10
+    total = sum(a * b for a, b in zip(logs, scalars, strict=True))
+    assert curve.short_msm(multiples(logs[:4]) * 10, np.array(scalars)) == multiples([total % P])
+
+
+@pytest.mark.parametrize("window", range(2, 16))
+def test_digit_msm_at_both_ends_of_every_window(window):
+    half, logs = 1 << window - 1, [7, 7, 0, P - 7, 11, 13]
+    points = multiples(logs)
+    for digits in ([-half], [-half, half - 1], [half - 1] * 6, [-half] * 6, [0] * 6, [1, -1, 1, 0, -1, 1]):
+        total = sum(a * b for a, b in zip(logs, digits, strict=False))
+        assert curve.digit_msm(points[: 96 * len(digits)], np.array(digits), window) == multiples([total % P])
+
+
+@pytest.mark.parametrize("window", [1, 16])
+def test_a_window_that_blst_would_misread(window):
+    with pytest.raises(ValueError, match="2 to 15 bits"):
+        curve.digit_msm(multiples([1, 2]), np.array([0, 0]), window)
 
 
 def test_an_msm_needs_a_scalar_for_each_point():
-    with pytest.raises(ValueError, match="one scalar for each point"):
-        curve.msm(multiples([1, 2]), [1, 2, 3])
+    for msm in (curve.msm, lambda points, scalars: curve.digit_msm(points, np.array(scalars), 4)):
+        with pytest.raises(ValueError, match="one scalar for each point"):
+            msm(multiples([1, 2]), [1, 2, 3])
 
 
 BAD_G1 = {
