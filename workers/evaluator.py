@@ -5,6 +5,7 @@ from collections.abc import Callable, Container
 from gkr_hnd.crypto.errors import Foreign, Overflow, Reason, Rejected
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey
+from gkr_hnd.protocol.limits import MAX_TOKENS
 from gkr_hnd.protocol.messages import Fault, Query, Response
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.relations import relation_of
@@ -23,6 +24,11 @@ class Evaluator:
         stage, relation = model.stages.get(query.stage), relation_of(model)
         if stage is None or stage.id != query.registration:
             raise Foreign(Reason.REGISTRATION, "the query is for another model")
+        architecture = model.architecture
+        if query.rows > (architecture.context or MAX_TOKENS):
+            raise Foreign(Reason.BINDING, "the query is for more tokens than the model's context")
+        if query.supplied and not (stage.name in model.blocks and architecture.corrections()):
+            raise Foreign(Reason.BINDING, "the query supplies corrections to a stage that takes none")
         witness = fetch(query.witness, relation.witness_size(stage, query.rows))
         if witness.digest != query.witness:
             raise Foreign(Reason.WITNESS, "the witness does not have the digest that the query names")

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from cheaters import STRANGER, badly_signed, claiming, resigned, scene, tables_of
-from parties import dropped, rejected
+from generating import small_gpt2
+from parties import Parties, dropped, rejected, small_hnd
 
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.hashing import Blob
@@ -13,6 +14,7 @@ from gkr_hnd.protocol.messages import Query, Response
 from gkr_hnd.protocol.signed import Signed
 
 BLOCK = "1"
+LANGUAGE = small_hnd(blocks=1, vocabulary=5, context=4)
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +49,17 @@ def test_a_query_for_another_model_or_block(s, changes):
 def test_parameters_come_from_the_query(s, changes):
     response = evaluate(s, **changes)
     assert (response.evaluation, response.fault.reason) == (None, Reason.WITNESS)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "stage", "rows", "supplied"),
+    [(LANGUAGE, "embed", 5, False), (LANGUAGE, "head", 1, True), (small_gpt2(n_layer=1), "0", 1, True)],
+)
+def test_a_query_that_no_request_leads_to_is_dropped_before_any_fetch(architecture, stage, rows, supplied):
+    parties = Parties.random(architecture)
+    query = Query(bytes(32), stage, parties.model.stages[stage].id, rows, supplied, bytes(32), bytes(32), ())
+    with dropped(Reason.BINDING):
+        parties.evaluator.evaluate(parties.model, Signed.by(parties.keys["verifier"], query).encode(), None)
 
 
 def test_a_witness_of_the_wrong_form(s):
