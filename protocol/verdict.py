@@ -61,7 +61,9 @@ def check_response(job: Job, pending: Pending, signed: Signed) -> None:
     if response.query != pending.query.digest():
         raise Foreign(Reason.BINDING, "the response answers another query")
     if response.fault:
-        raise Rejected(response.fault.reason, f"the evaluator refused the witness: {response.fault.detail}")
+        # Any other reason would pass the evaluator's word off as the verifier's own finding.
+        reason = Reason.RANGE if response.fault.reason == Reason.RANGE else Reason.WITNESS
+        raise Rejected(reason, f"the evaluator refused the witness: {response.fault.detail}")
     if not (evaluation := response.evaluation):
         raise malformed("the response is empty")
     if evaluation.input != statement.input:

@@ -98,6 +98,12 @@ def test_a_fault_outweighs_a_matching_evaluation(e):
         e.answer(fault=Fault(Reason.RANGE, "é" * MAX_DETAIL))
 
 
+def test_an_evaluator_can_blame_nothing_but_the_witness(e):
+    for reason in (Reason.OPENING, Reason.SUMCHECK, Reason.REGISTRATION):
+        with rejected(Reason.WITNESS, e.block, "settle"):
+            e.answer(evaluation=None, fault=Fault(reason, ""))
+
+
 @pytest.mark.parametrize(
     ("name", "reason"),
     [("input", Reason.INPUT), ("output", Reason.OUTPUT), ("corrections", Reason.CORRECTIONS)],
