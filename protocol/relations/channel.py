@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from gkr_hnd.crypto.errors import Reason, Rejected, malformed
-from gkr_hnd.crypto.field import Scalar, Vector
-from gkr_hnd.crypto.grid import prove_grid
+from gkr_hnd.crypto.field import Scalar
+from gkr_hnd.crypto.grid import Table, prove_grid
 from gkr_hnd.crypto.sumcheck import EvaluationClaim, verify_sumcheck
 from gkr_hnd.crypto.transcript import Point, Transcript
 
@@ -63,7 +63,7 @@ class Channel(ABC):
         shape: tuple[int, int],
         degree: int,
         reveal: int,
-        factors: Callable[[Trace], list[Vector]],
+        factors: Callable[[Trace], list[Table]],
     ) -> Reduced:
         """value = Σ_{t,j} Π factors[t, j], over `shape` row and column variables."""
 

@@ -7,15 +7,17 @@ evaluator only digests them and evaluates the two boundaries.
 from dataclasses import dataclass
 from typing import Annotated, Any, cast
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto import field
-from gkr_hnd.crypto.errors import Reason, Rejected
-from gkr_hnd.crypto.field import P, Vector
+from gkr_hnd.crypto.errors import Reason, Rejected, malformed
+from gkr_hnd.crypto.field import SCALAR_BYTES, P, Scalar, Vector
+from gkr_hnd.crypto.grid import weigh_rows
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import Integers
-from gkr_hnd.crypto.multilinear import evaluate
-from gkr_hnd.crypto.transcript import Transcript
+from gkr_hnd.crypto.matrix import Floats, Integers
+from gkr_hnd.crypto.multilinear import eq_table
+from gkr_hnd.crypto.transcript import Point, Transcript
 
 from .. import corrections, tensors
 from ..architectures.hnd import Hnd
@@ -29,14 +31,14 @@ from .channel import Channel, Proving, Verifying
 from .reduction import Reduction
 from .trace import Public, Trace
 
+_OPENED = "w2", "w1", "gamma2", "wo", "wq", "wk", "wv", "gamma1"  # as the reduction meets them
+
 
 @dataclass(frozen=True)
 class GkrArgument(Record):
     tag = "gkr-argument"
 
-    corrections: Annotated[
-        bytes, Between(0, MAX_ARGUMENT_BYTES)
-    ]  # the request's table, which the verifier reads
+    corrections: Annotated[bytes, Between(0, MAX_ARGUMENT_BYTES)]  # the request's table
     messages: Scalars
     opening: Annotated[bytes, Between(0, 1024)]
 
@@ -114,27 +116,41 @@ class Field(Relation):
         return claims
 
     def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation:
-        reader, architecture = tensors.Reader(witness), stage.model.architecture
+        reader, architecture = _Witness(witness), stage.model.architecture
         shape = query.rows, architecture.width
-        x, x_digest = reader.scalars(*shape), reader.last_digest()
+        x, x_digest = reader.limbs(*shape), reader.last_digest()
         reader.integers(query.rows, corrections.width(architecture))
         supplied = reader.last_digest()
-        y, y_digest = reader.scalars(*shape), reader.last_digest()
+        y, y_digest = reader.limbs(*shape), reader.last_digest()
         reader.finish()
         y_row, y_column, x_row, x_column = split_point(query.point, shape * 2)
-        values = evaluate(evaluate(y, y_column), y_row).item(), evaluate(evaluate(x, x_column), x_row).item()
+        values = _evaluate(y, y_row, y_column), _evaluate(x, x_row, x_column)
         return Evaluation(x_digest, y_digest, supplied, values)
 
     def opened(self, stage: Stage) -> list[str]:
-        return (
-            ["w2", "w1", "gamma2", "wo", "wq", "wk", "wv", "gamma1"]
-            if stage.name in stage.model.blocks
-            else []
-        )
+        return list(_OPENED) if stage.name in stage.model.blocks else []
 
     def witness_size(self, stage: Stage, rows: int) -> int:
         architecture = stage.model.architecture
         return 2 * tensors.largest_size(rows, architecture.width + corrections.width(architecture))
+
+
+class _Witness(tensors.Reader):
+    def limbs(self, *shape: int) -> Floats:
+        """As `scalars`, without making a big integer of each entry."""
+        width, count = self._header(shape)
+        if width != SCALAR_BYTES:
+            raise malformed("a table does not hold field elements")
+        data = self._take(count * width)
+        # Only an entry whose top 64 bits reach those of p can be unreduced.
+        words = np.frombuffer(data, "<u8").reshape(count, -1)
+        field.from_bytes(words[words[:, -1] >= int(P) >> 192].tobytes())
+        return np.frombuffer(data, "<u2").reshape(*shape, -1).astype(np.float64)
+
+
+def _evaluate(limbs: Floats, row: Point, column: Point) -> Scalar:
+    folded = weigh_rows(eq_table(row, len(limbs)), limbs)
+    return field.dot(folded, eq_table(column, len(folded)))
 
 
 def _public(stage: Stage, rows: int, supplied: Blob) -> Public:

@@ -13,9 +13,9 @@ import numpy as np
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import Reason, Rejected
 from gkr_hnd.crypto.field import ONE, ZERO, P, Scalar, Vector
-from gkr_hnd.crypto.grid import padded
+from gkr_hnd.crypto.grid import Causal, LowRank, Table, at_column, at_row, padded
 from gkr_hnd.crypto.limbs import fold, to_limbs, to_scalars
-from gkr_hnd.crypto.multilinear import eq, eq_table, evaluate, variables
+from gkr_hnd.crypto.multilinear import eq, eq_table, variables
 from gkr_hnd.crypto.transcript import Point
 
 from .channel import Channel
@@ -47,10 +47,8 @@ class Reduction:
 
     def block(self) -> tuple[Claim, Claim]:
         """The claims that are left for the evaluator: on X_{l+1}, and on X_l."""
-        row, column = (
-            self.channel.transcript.point("row", self._t),
-            self.channel.transcript.point("column", self._d),
-        )
+        row = self.channel.transcript.point("row", self._t)
+        column = self.channel.transcript.point("column", self._d)
         output = self.evaluation("X+", row, column)
         u, f = self.split(output, "U", "F")  # X+ = U + F
         g = self.quadratic(self.linear(f, "P", "w2"))  # F = P·W_2,  P = a·G² + b·G
@@ -70,9 +68,7 @@ class Reduction:
         return q, k, v
 
     def evaluation(self, name: str, row: Point, column: Point) -> Claim:
-        (value,) = self.channel.receive(
-            "claim", 1, lambda trace: evaluate(_rows_at(trace[name], row), column)
-        )
+        (value,) = self.channel.receive("claim", 1, lambda trace: at_column(_row(trace[name], row), column))
         return Claim(name, row, column, value)
 
     def split(self, total: Claim, first: str, second: str) -> tuple[Claim, Claim]:
@@ -83,10 +79,10 @@ class Reduction:
     def linear(self, y: Claim, name: str, weight: str) -> Claim:
         """Ỹ(r_x, r_y) = Σ_j X̃(r_x, j)·W̃(j, r_y)"""
 
-        def factors(trace: Trace) -> list[Vector]:
+        def factors(trace: Trace) -> list[Table]:
             w = trace.weights.matrices[weight]
             folded = to_scalars(fold(w.values, w.bits, to_limbs(eq_table(y.column, w.values.shape[1]))))
-            return [_rows_at(trace[name], y.row), folded[None]]
+            return [_row(trace[name], y.row), folded[None]]
 
         inner = variables(self.public.stage.shapes[weight][0])
         _, rho, value, (x, w) = self.channel.grid(y.value, (0, inner), 2, 2, factors)
@@ -123,9 +119,7 @@ class Reduction:
         values = self.channel.receive(
             "heads",
             len(parts),
-            lambda trace: (
-                field.dot(_rows_at(trace[f"Z{h}"], z.row)[0], part) for h, part in enumerate(parts)
-            ),
+            lambda trace: (field.dot(at_row(trace[f"Z{h}"], z.row), part) for h, part in enumerate(parts)),
         )
         self.channel.expect(z.value, sum(values) % P, z.name)
         return [Weighed(z.row, part, value) for part, value in zip(parts, values, strict=True)]
@@ -133,11 +127,9 @@ class Reduction:
     def aggregate(self, h: int, z: Weighed) -> tuple[Claim, Weighed]:
         """Σ_j w_j·Z̃_h(r_t, j) = Σ_u S̃_h(r_t, u)·Σ_j w_j·Ṽ_h(u, j)"""
 
-        def factors(trace: Trace) -> list[Vector]:
-            return [
-                _rows_at(trace[f"S{h}"], z.row),
-                (trace["V"][:, self.public.head(h)] @ z.columns % P)[None],
-            ]
+        def factors(trace: Trace) -> list[Table]:
+            weighed = trace["V"][:, self.public.head(h)] @ z.columns % P
+            return [_row(trace[f"S{h}"], z.row), weighed[None]]
 
         _, rho, value, (s, v) = self.channel.grid(z.value, (0, self._t), 2, 2, factors)
         self.channel.expect(value, s * v % P, f"Z{h}")
@@ -164,30 +156,29 @@ class Reduction:
         """D̃_h(r_t, r_u) = Σ_j Q̃_h(r_t, j)·K̃_h(r_u, j)"""
         head, size = self.public.head(h), self.public.size
 
-        def factors(trace: Trace) -> list[Vector]:
-            return [_rows_at(trace["Q"][:, head], d.row), _rows_at(trace["K"][:, head], d.column)]
+        def factors(trace: Trace) -> list[Table]:
+            return [_row(trace["Q"][:, head], d.row), _row(trace["K"][:, head], d.column)]
 
         _, rho, value, (q, k) = self.channel.grid(d.value, (0, variables(size)), 2, 2, factors)
         self.channel.expect(value, q * k % P, d.name)
-        return self._select(h, d.row, eq_table(rho, size), q), self._select(
-            h, d.column, eq_table(rho, size), k
-        )
+        columns = eq_table(rho, size)
+        return self._select(h, d.row, columns, q), self._select(h, d.column, columns, k)
 
     def fold(self, name: str, claims: Sequence[Claim | Weighed]) -> Claim:
         """Σ_k η^k·a_k = Σ_u Ã(u)·λ(u), where λ = Σ_k η^k·(the weights of claim k)."""
         self.channel.transcript.absorb("fold counter", b"\0")  # always 0: the prover gets no retry to grind
         eta = field.powers(self.channel.transcript.challenge("eta"), len(claims))
-        columns = [padded(c.columns) if isinstance(c, Weighed) else eq_table(c.column) for c in claims]
+        columns = np.stack(
+            [padded(c.columns) if isinstance(c, Weighed) else eq_table(c.column) for c in claims]
+        )
 
-        def factors(trace: Trace) -> list[Vector]:
+        def factors(trace: Trace) -> list[Table]:
             rows = np.stack([eq_table(claim.row, scale=x) for claim, x in zip(claims, eta, strict=True)])
-            return [trace[name], rows.T @ np.stack(columns) % P]
+            return [trace[name], LowRank(rows.T, columns)]
 
         total = field.dot(eta, (claim.value for claim in claims))
         row, column, value, _ = self.channel.grid(total, (self._t, self._d), 2, 0, factors)
-        coefficient = field.dot(
-            eta * evaluate(np.stack(columns), column), (eq(claim.row, row) for claim in claims)
-        )
+        coefficient = field.dot(eta * at_column(columns, column), (eq(claim.row, row) for claim in claims))
         if coefficient == 0:
             raise Rejected(Reason.SUMCHECK, f"the folding coefficient of {name} is zero")
         return Claim(name, row, column, value * field.inverse(coefficient) % P)
@@ -211,17 +202,18 @@ def _eq_factors(claim: Claim) -> list[Vector]:
     return [eq_table(claim.row)[:, None], eq_table(claim.column)[None]]
 
 
-def _rows_at(tensor: Vector, row: Point) -> Vector:
-    """Ã(row, ·), as one row."""
-    return evaluate(tensor.T, row)[None]
+def _row(tensor: Table, row: Point) -> Vector:
+    """Ã(row, ·), as a table of one row."""
+    return at_row(tensor, row)[None]
 
 
 def _at(column: Vector, point: Point) -> Scalar:
     return field.dot(column[:, 0], eq_table(point, len(column)))
 
 
-def _mask(size: int) -> Vector:
-    return field.vector([ZERO, ONE]).take(np.tri(size, dtype=int))
+def _mask(size: int) -> Causal:
+    ones = np.full((size, 1), ONE, dtype=object)
+    return Causal(ones, ones.T)
 
 
 def _mask_at(row: Point, column: Point) -> Scalar:

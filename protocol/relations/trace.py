@@ -1,12 +1,13 @@
 """The paper's registered block relation, run forwards in F_p with no rescaling."""
 
 from collections.abc import Iterator
-from typing import cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.field import P, Vector
+from gkr_hnd.crypto.grid import Causal, LowRank, Table
 from gkr_hnd.crypto.limbs import fold, to_limbs, to_scalars
 from gkr_hnd.crypto.matrix import Integers, Matrix
 
@@ -14,6 +15,8 @@ from .. import corrections
 from ..architectures.hnd import Hnd
 from ..registration import Stage, Weights
 from ..tensors import Reader
+
+Kept = TypeVar("Kept", bound=Table)
 
 
 class Public:
@@ -35,12 +38,15 @@ class Public:
 
 
 class Trace:
-    """Every tensor of one block, by the paper's name. Given `known`, the matrix products are read from it."""
+    """Every tensor of one block, by the paper's name. Given `known`, the matrix products are read from it.
+
+    A head's T×T tables come from Q_h·K_hᵀ, of rank d_h, and are never written out.
+    """
 
     def __init__(self, public: Public, weights: Weights, x: Vector, known: Reader | None = None):
         self.weights, self._known = weights, known
-        self.tensors: dict[str, Vector] = {"X": x}
         self.products: list[Vector] = []
+        self.tensors: dict[str, Any] = {"X": x}
         w, keep = weights.matrices, self.keep
         h1 = keep("H1", x * public.c1 * self.gain("gamma1") % P)
         q, k, v = (keep(name, self._product(h1, w[f"w{name.lower()}"])) for name in "QKV")
@@ -51,10 +57,10 @@ class Trace:
         p = keep("P", (public.a * g + public.b) * g % P)
         keep("X+", (u + keep("F", self._product(p, w["w2"]))) % P)
 
-    def __getitem__(self, name: str) -> Vector:
+    def __getitem__(self, name: str) -> Any:
         return self.tensors[name]
 
-    def keep(self, name: str, tensor: Vector) -> Vector:
+    def keep(self, name: str, tensor: Kept) -> Kept:
         self.tensors[name] = tensor
         return tensor
 
@@ -62,23 +68,19 @@ class Trace:
         return field.from_integers(self.weights.matrices[name].values)
 
     def _heads(self, public: Public, q: Vector, k: Vector, v: Vector) -> Iterator[Vector]:
-        mask = np.tri(public.rows, dtype=bool)
         for h in range(public.architecture.heads):
-            head = public.head(h)
-            d = self.keep(f"D{h}", self._product(q[:, head], k[:, head].T))
-            e = self.keep(f"E{h}", d * public.cq[h] * public.ck[h].T % P)  # corrected, not yet masked
-            s = self.keep(f"S{h}", np.where(mask, e, field.ZERO))
+            head, cq, ck = public.head(h), public.cq[h], public.ck[h]
+            d = self.keep(f"D{h}", LowRank(q[:, head], k[:, head].T))
+            e = self.keep(f"E{h}", LowRank(cq * d.left % P, d.right * ck.T % P))  # corrected, not yet masked
+            s = self.keep(f"S{h}", Causal(e.left, e.right))
             yield self.keep(f"Z{h}", self._product(s, v[:, head]))
 
-    def _product(self, left: Vector, right: Vector | Matrix) -> Vector:
+    def _product(self, left: Any, right: Vector | Matrix) -> Vector:
+        values = right.values if isinstance(right, Matrix) else right
         if self._known:
-            result = self._known.scalars(
-                len(left), (right.values if isinstance(right, Matrix) else right).shape[1]
-            )
+            result = self._known.scalars(left.shape[0], values.shape[1])
         elif isinstance(right, Matrix):
-            result = to_scalars(
-                np.stack([fold(right.values.T, right.bits, to_limbs(row)) for row in left], axis=1)
-            )
+            result = to_scalars(np.stack([fold(values.T, right.bits, to_limbs(row)) for row in left], axis=1))
         else:
             result = left @ right % P
         self.products.append(result)
