@@ -7,8 +7,10 @@ bytes, low bytes first, because NumPy converts those at memory speed.
 
 import struct
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import malformed
@@ -30,10 +32,10 @@ def encode(tables: Sequence[Integers]) -> Blob:
     for table, width in zip(tables, widths, strict=True):
         _HEADER.pack_into(data.data, at, table.size // table.shape[-1], table.shape[-1], width)
         at += _HEADER.size
+        values = np.ascontiguousarray(table, "<i8")
         for low, plane in _planes(width):
-            target = data[at : at + table.size * plane].view(f"<i{plane}").reshape(table.shape)
-            np.copyto(target, table >> 8 * low if low else table, casting="unsafe")
-            at += target.nbytes
+            data[at : at + table.size * plane].view(f"<u{plane}")[:] = _plane(values, low, plane)
+            at += table.size * plane
     return Blob(data.data)
 
 
@@ -57,12 +59,13 @@ class Reader:
         width, count = self._header(shape)
         if not 1 <= width <= 8:
             raise malformed("a table's values are not 1 to 8 bytes wide")
-        *lower, (_, top) = _planes(width)
+        *lower, (start, top) = _planes(width)
         planes = [np.frombuffer(self._take(count * plane), f"<u{plane}") for _, plane in lower]
-        table = np.frombuffer(self._take(count * top), f"<i{top}").astype(np.int64)
-        for plane in reversed(planes):
-            table <<= 8 * plane.itemsize
-            table |= plane
+        table = np.frombuffer(self._take(count * top), f"<i{top}").astype("<i8")
+        if lower:
+            table <<= 8 * start
+        for place, values in zip(lower, planes, strict=True):
+            _plane(table, *place)[:] = values
         largest = peak(table)
         if largest > BOUND:
             raise malformed("a table holds a value outside ±(2^62 − 1)")
@@ -110,6 +113,11 @@ def decode_scalars(blob: Blob, *shape: int) -> Vector:
     table = reader.scalars(*shape)
     reader.finish()
     return table
+
+
+def _plane(values: Integers, low: int, plane: int) -> NDArray[Any]:
+    """A view of those bytes of each value."""
+    return values.reshape(-1).view(f"<u{plane}")[low // plane :: 8 // plane]
 
 
 def _width(largest: int) -> int:

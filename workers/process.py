@@ -5,7 +5,7 @@ import platform
 
 from threadpoolctl import threadpool_limits
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
 
 def tune() -> None:
@@ -13,5 +13,5 @@ def tune() -> None:
     if platform.libc_ver()[0] == "glibc":
         # By default each large array goes back to the kernel, and the next one pays to fault its pages in.
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, 256 << 20)
