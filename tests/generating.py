@@ -35,6 +35,20 @@ GPT2_CONFIG = {
     "vocab_size": END_OF_TEXT + 1,
     "eos_token_id": END_OF_TEXT,
 }
+# Every option of config.json that is honoured, each with a value that is not its default.
+GPT2_VARIANTS = [
+    {},
+    *({"activation_function": name} for name in ("gelu", "gelu_fast", "gelu_pytorch_tanh", "relu")),
+    {"layer_norm_epsilon": 0.1},
+    {"n_inner": 7},
+    {"n_head": 3},
+    {"scale_attn_weights": False},
+    {"scale_attn_by_inverse_layer_idx": True},
+    {"scale_attn_weights": False, "scale_attn_by_inverse_layer_idx": True},
+    {"tie_word_embeddings": False},
+    {"reorder_and_upcast_attn": True, "attn_pdrop": 0.5, "n_ctx": 4},
+    {"hidden_size": 8, "num_attention_heads": 4, "num_hidden_layers": 3, "max_position_embeddings": 40},
+]
 
 
 def small_gpt2(**options):
