@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := crypto protocol workers tasks pipeline
 
-.PHONY: demo test check
+.PHONY: demo test agreement check
 
 demo: .venv/.product
 	$(BIN)/gkr-hnd demo
 
 test: .venv/.dev
 	$(BIN)/pytest $(PYTEST_ARGS)
+
+# AGREEMENT_MODEL names another model than distilgpt2.
+agreement: .venv/.dev .venv/.agreement
+	$(BIN)/pytest -m agreement -s tests/agreement $(PYTEST_ARGS)
 
 check: .venv/.dev .mypy-path
 	$(BIN)/ruff check .
