@@ -1,5 +1,7 @@
 """Parties that lie. Every lie is signed by the right key, so that no signature check can mask another."""
 
+import math
+import random
 import struct
 from contextlib import contextmanager
 from dataclasses import replace
@@ -7,26 +9,31 @@ from functools import cache, cached_property, partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
+from generating import order_text, small_gpt2
 from parties import Parties, random_corrections, random_input, small_hnd
 
 from gkr_hnd.crypto.field import P
+from gkr_hnd.crypto.hashing import Blob, digest
 from gkr_hnd.crypto.keys import SecretKey, seal
 from gkr_hnd.crypto.limbs import to_limbs
 from gkr_hnd.crypto.matrix import Matrix
 from gkr_hnd.crypto.multilinear import eq_table
 from gkr_hnd.crypto.tables import evaluate
-from gkr_hnd.protocol import chain, tensors
-from gkr_hnd.protocol.architectures.hnd import Hnd
+from gkr_hnd.crypto.transcript import Transcript
+from gkr_hnd.protocol import chain, tensors, verdict
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.messages import Proof
+from gkr_hnd.protocol.messages import Decision, Decoding, Proof, Receipt
 from gkr_hnd.protocol.ops import Execute
-from gkr_hnd.protocol.relations import products
+from gkr_hnd.protocol.relations import fixed, products
+from gkr_hnd.protocol.relations.field import GkrArgument
 from gkr_hnd.protocol.relations.products import ProductArgument
 from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.workers.prover import Prover
 
 BLOCKS = [str(index) for index in range(small_hnd().blocks)]
+KINDS = ("derived", "supplied", "field", "generation")
 STRANGER = SecretKey(b"s" * 32)
+TABLE_HEADER = struct.Struct("<IIB")  # rows, columns, bytes a value
 
 
 def flipped(data, at=0):
@@ -43,39 +50,72 @@ def resigned(key, kind, signed, /, **changes):
     return Signed.by(key, replace(kind.decode(signed.body), **changes))
 
 
+def signing(key, body):
+    """Any bytes, whether or not they are a record."""
+    return Signed(key.public, body, key.sign(digest("signature", body)))
+
+
 def badly_signed(signed):
     return replace(signed, signature=flipped(signed.signature))
 
 
+def parts_of(blob):
+    """The bytes of each table."""
+    data, parts = bytes(blob.data), []
+    while data:
+        size = TABLE_HEADER.size + math.prod(TABLE_HEADER.unpack_from(data))
+        parts.append(data[:size])
+        data = data[size:]
+    return parts
+
+
+def table_of(part):
+    *shape, width = TABLE_HEADER.unpack_from(part)
+    return (tensors.decode_scalars if width == 32 else tensors.decode)(Blob(part), *shape)
+
+
 def tables_of(blob):
-    reader, tables, at = tensors.Reader(blob), [], 0
-    while at < len(blob.data):
-        rows, columns, width = struct.unpack_from("<IIB", blob.data, at)
-        tables.append(reader.integers(rows, columns))
-        at += 9 + rows * columns * width
-    return tables
+    return list(map(table_of, parts_of(blob)))
+
+
+def blob_of(tables):
+    blobs = (tensors.encode_scalars(t % P) if t.dtype == object else tensors.encode([t]) for t in tables)
+    return Blob(b"".join(blob.data for blob in blobs))
 
 
 def nudged(blob, table=0):
     """The same tables, but for the lowest bit of one value."""
     tables = tables_of(blob)
     tables[table][-1, -1] ^= 1
-    return tensors.encode(tables)
+    return blob_of(tables)
 
 
 @contextmanager
 def executing_with(**overrides):
     """Replaces operations for the prover alone. An override takes the honest operation first."""
-    honest = Hnd.block
+    honest = fixed.run
 
-    def block(architecture, ops, *arguments):
+    def run(stage, ops, *arguments):
         if isinstance(ops, Execute):
             for name, override in overrides.items():
                 setattr(ops, name, partial(override, getattr(ops, name)))
-        return honest(architecture, ops, *arguments)
+        return honest(stage, ops, *arguments)
 
-    with patch.object(Hnd, "block", block):
+    with patch.object(fixed, "run", run):
         yield
+
+
+@contextmanager
+def challenges(**rigged):
+    """Yields the last challenge drawn under each label. Those in `rigged` get that value, for every party."""
+    drawn, honest = {}, Transcript.challenge
+
+    def challenge(transcript, label):
+        drawn[label] = rigged.get(label, honest(transcript, label))
+        return drawn[label]
+
+    with patch.object(Transcript, "challenge", challenge):
+        yield drawn
 
 
 @contextmanager
@@ -99,10 +139,16 @@ class Scene:
     def __init__(self, parties, order):
         self.parties, self.keys, self.order, self.job = parties, parties.keys, order, order.job
         self.decisions, self.boundaries = parties.decisions(order)
+        self.index, self.rows = self.job.stages.index, len(tables_of(self.boundaries[0])[0])
+        generated = self.job.request.generation
+        self.tokens = tuple(tables_of(self.boundaries[-1])[0].ravel().tolist()) if generated else ()
 
     @cached_property
     def receipt(self):
-        return self.parties.verifier.compose(self.job, self.decisions)
+        return self.parties.verifier.compose(self.job, self.decisions, self.boundaries[-1])
+
+    def decision(self, block):
+        return Decision.decode(self.decisions[self.index(block)].body)
 
     def job_with(self, **changes):
         signed = Signed.by(self.keys["client"], replace(self.job.request, **changes))
@@ -122,8 +168,8 @@ class Scene:
 
     def execute(self, block, prover=None, **changes):
         honest = {
-            "rows": self.job.request.rows,
-            "boundary": self.boundaries[int(block)],
+            "rows": self.rows,
+            "boundary": self.boundaries[self.index(block)],
             "supplied": self.supplied(block),
         }
         return (prover or self.parties.prover).execute(self.job, block, **honest | changes)
@@ -150,8 +196,25 @@ class Scene:
     def compose(self, block, decision):
         """The job's fate with this decision in the honest one's place."""
         decisions = list(self.decisions)
-        decisions[int(block)] = decision
-        return chain.compose(self.job, decisions)
+        decisions[self.index(block)] = decision
+        return chain.compose(self.job, decisions, self.tokens)
+
+    def receipt_with(self, block, decision):
+        """The receipt of a verifier who composes this decision unchecked."""
+        decisions = list(self.decisions)
+        decisions[self.index(block)] = decision
+        history = digest("history", self.job.root)
+        for signed in decisions:
+            history = digest("history", history, Decision.decode(signed.body).link or b"")
+        return Signed.by(
+            self.keys["verifier"], Receipt(self.job.signed, tuple(decisions), history, self.tokens)
+        )
+
+    def vouched_for(self, block, **evidence):
+        """The receipt of a verifier who accepts this proof or response unchecked."""
+        decision = replace(self.decision(block), **evidence)
+        link = verdict.link(self.job, Proof.decode(decision.proof.body), decision.response)
+        return self.receipt_with(block, Signed.by(self.keys["verifier"], replace(decision, link=link)))
 
     def submit(self, block, witness, proof):
         return self.compose(block, self.decide(block, witness, proof))
@@ -167,20 +230,25 @@ class Scene:
         argument = replace(argument_of(proof), **changes).encode()
         return resigned(self.keys["prover"], Proof, proof, argument=argument)
 
-    def prover_with_other(self, name):
-        """A prover in whose copy of each matrix `name` one weight is off by one unit."""
+    def prover_with(self, *errors):
+        """A prover whose copy of the weights is off by each (matrix, cell, amount), in every stage."""
 
         def weights(stage):
             honest = self.parties.weights(stage)
-            values = honest.matrices[name].values.copy()
-            values[-1, -1] += 1
-            return honest._replace(matrices={**honest.matrices, name: Matrix(values)})
+            values = {name: matrix.values.copy() for name, matrix in honest.matrices.items()}
+            for name, cell, amount in errors:
+                values[name][cell] += amount
+            return honest._replace(matrices={name: Matrix(matrix) for name, matrix in values.items()})
 
         return Prover(self.keys["prover"], weights)
 
+    def prover_with_other(self, name):
+        return self.prover_with((name, (-1, -1), 1))
+
 
 def argument_of(proof):
-    return ProductArgument.decode(Proof.decode(proof.body).argument)
+    data = Proof.decode(proof.body).argument
+    return (GkrArgument if GkrArgument.tag.encode() in data[:32] else ProductArgument).decode(data)
 
 
 def claiming(run, witness=None, output=None):
@@ -193,7 +261,24 @@ def claiming(run, witness=None, output=None):
 
 
 @cache
-def scene(policy="derived"):
-    parties, architecture = Parties.random(), small_hnd()
-    supplied = random_corrections(architecture) if policy == "supplied" else None
-    return Scene(parties, parties.order(random_input(architecture), supplied))
+def parties_of(kind, seed=0):
+    """`seed` chooses the weights."""
+    if kind == "generation":
+        architecture = small_gpt2(n_embd=6, n_layer=1, n_positions=8, vocab_size=7)
+    else:
+        architecture = small_hnd(blocks=2) if kind == "field" else small_hnd()
+    return Parties.random(architecture, seed, relation="field" if kind == "field" else "fixed")
+
+
+@cache
+def scene(kind="derived", seed=0):
+    """One of `KINDS` of job. `seed` chooses the input."""
+    parties = parties_of("derived" if kind == "supplied" else kind)
+    architecture = parties.model.architecture
+    with patch("secrets.token_bytes", random.Random(seed).randbytes):
+        if kind == "generation":
+            order = order_text(parties, [1 + seed, 4], 3, Decoding(2.0, 5, 0.9, seed))
+        else:
+            supplied = None if kind == "derived" else random_corrections(architecture, seed=seed)
+            order = parties.order(random_input(architecture, seed=seed), supplied)
+    return Scene(parties, order)

@@ -4,9 +4,11 @@ A cheater is a subclass of `Parties` that overrides one step, or a test that cal
 """
 
 import json
+import random
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -36,7 +38,8 @@ KEYS = {role: SecretKey(role.encode().ljust(32)) for role in ROLES}
 @cache
 def parameters():
     """Enough for tiles of 32×32, and so for hnd-tiny."""
-    return Parameters.generate(10)
+    with patch("secrets.randbelow", random.Random(0).randrange):
+        return Parameters.generate(10)
 
 
 def small_hnd(width=6, heads=2, hidden=10, blocks=3, vocabulary=0, context=0):
@@ -117,9 +120,9 @@ class Parties:
     def order(self, x, corrections=None):
         return requester.order_inference(self.keys["client"], self.model, self.terms, x, corrections)
 
-    def execute(self, order, stage, boundary):
+    def execute(self, order, stage, boundary, rows=None):
         supplied = {blob.digest: blob for blob in order.blobs}.get(order.job.corrections(stage))
-        return self.prover.execute(order.job, stage, order.job.request.rows, boundary, supplied)
+        return self.prover.execute(order.job, stage, rows or order.job.request.rows, boundary, supplied)
 
     def prove(self, run):
         """The witness, and the proof sealed to the verifier."""
@@ -138,9 +141,11 @@ class Parties:
 
     def decisions(self, order):
         """Every stage's decision, and every boundary. Raises the first rejection."""
-        decisions, boundaries = [], [order.blobs[0]]
+        generation = order.job.request.generation
+        rows, first = self.prover.draft(order.job, generation) if generation else (None, order.blobs[0])
+        decisions, boundaries = [], [first]
         for stage in order.job.stages:
-            run = self.execute(order, stage, boundaries[-1])
+            run = self.execute(order, stage, boundaries[-1], rows)
             boundaries.append(run.execution.output)
             decisions.append(self.decide(order.job, stage, *self.prove(run)))
             chain.open_decision(order.job, stage, decisions[-1])
@@ -149,7 +154,7 @@ class Parties:
     def run(self, order):
         """The signed receipt and the accepted output, or `Rejected`."""
         decisions, boundaries = self.decisions(order)
-        receipt = self.verifier.compose(order.job, decisions)
+        receipt = self.verifier.compose(order.job, decisions, boundaries[-1])
         return receipt, requester.accept(order.job, receipt, boundaries[-1])
 
     def audit(self, receipt):

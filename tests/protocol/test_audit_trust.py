@@ -7,22 +7,16 @@ import pytest
 from cheaters import (
     BLOCKS,
     STRANGER,
-    argument_of,
     badly_signed,
-    bumped,
-    claiming,
-    flipped,
-    nudged,
     resigned,
     scene,
 )
 from parties import Parties, dropped, rejected
 
-from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
-from gkr_hnd.protocol import audit, verdict
-from gkr_hnd.protocol.messages import Decision, Proof, Receipt, Response
+from gkr_hnd.crypto.errors import BadInput, Reason
+from gkr_hnd.protocol import audit
+from gkr_hnd.protocol.messages import Receipt, Response
 from gkr_hnd.protocol.registration import Model, Registration
-from gkr_hnd.protocol.signed import Signed
 
 ROLES = {"registrars": "registrar", "clients": "client", "evaluators": "evaluator"}
 
@@ -34,17 +28,6 @@ def s():
 
 def audit_with(s, receipt, model=None, **trust):
     return audit.audit(receipt, lambda model_id: model or s.job.model, s.parties.trust._replace(**trust))
-
-
-def vouched_for(s, block, **evidence):
-    """The receipt of a verifier who accepts this evidence unchecked."""
-    decision, decisions = (
-        replace(Decision.decode(s.decisions[int(block)].body), **evidence),
-        list(s.decisions),
-    )
-    link = verdict.link(s.job, Proof.decode(decision.proof.body), decision.response)
-    decisions[int(block)] = Signed.by(s.keys["verifier"], replace(decision, link=link))
-    return s.parties.verifier.compose(s.job, decisions)
 
 
 @pytest.mark.parametrize(("registrar", "client", "evaluator"), list(product([True, False], repeat=3)))
@@ -65,8 +48,8 @@ def test_it_takes_the_registrar_and_either_evaluator_or_client(s, registrar, cli
 def test_trust_goes_to_the_evaluator_who_answered(s, block):
     spare = tuple(replace(a, evaluators=(*a.evaluators, STRANGER.public)) for a in s.job.request.assignments)
     s = s.but(assignments=spare)
-    response = resigned(STRANGER, Response, Decision.decode(s.decisions[int(block)].body).response)
-    receipt = vouched_for(s, block, response=response)
+    response = resigned(STRANGER, Response, s.decision(block).response)
+    receipt = s.vouched_for(block, response=response)
     assert audit_with(s, receipt).job.root == s.job.root
     with rejected(Reason.UNTRUSTED, block):
         audit_with(s, receipt, clients=set())
@@ -87,40 +70,6 @@ def test_the_receipt_and_its_request_must_be_signed(s):
         s.parties.audit(resigned(STRANGER, Receipt, s.receipt))
     with dropped(Reason.SIGNATURE):
         s.parties.audit(resigned(s.keys["verifier"], Receipt, s.receipt, request=badly_signed(s.job.signed)))
-
-
-@pytest.mark.parametrize("block", BLOCKS)
-def test_a_verifier_cannot_vouch_for_a_false_proof(s, block):
-    proof = s.prove(s.execute(block))[1]
-    with rejected(Reason.SUMCHECK, block, "audit"):
-        s.parties.audit(vouched_for(s, block, proof=s.reargued(proof, y=bumped(argument_of(proof).y))))
-
-
-@pytest.mark.parametrize("block", BLOCKS)
-def test_a_verifier_cannot_vouch_for_a_replayed_response(s, block):
-    response = Decision.decode(s.twin.decisions[int(block)].body).response
-    with rejected(Reason.BINDING, block, "audit"):
-        s.parties.audit(vouched_for(s, block, response=response))
-
-
-def test_a_verifier_cannot_overrule_the_evaluator(s):
-    block = BLOCKS[-1]
-    run = s.execute(block)
-    refusal = Decision.decode(
-        s.decide(block, *s.prove(claiming(run, output=nudged(run.execution.output)))).body
-    )
-    with rejected(Reason.OUTPUT, block, "audit"):
-        s.parties.audit(vouched_for(s, block, proof=refusal.proof, response=refusal.response))
-
-
-def test_a_receipt_file_survives_no_changed_byte(s):
-    data = audit.write_receipt(s.receipt)
-    assert audit.read_receipt(data) == s.receipt
-    header = data.index(b"\n") + 1
-    for at in (*range(header, header + 60), *range(header + 60, len(data), 97)):
-        with pytest.raises(Rejected) as caught:
-            s.parties.audit(audit.read_receipt(flipped(data, at)))
-        assert caught.value.reason in (Reason.MALFORMED, Reason.VERSION, Reason.SIGNATURE)
 
 
 def test_a_receipt_file_has_a_size_limit(s, monkeypatch):

@@ -1,20 +1,16 @@
 """What the verifier asks of a proof before it signs a query."""
 
-from dataclasses import fields, replace
-from unittest.mock import patch
+from dataclasses import replace
 
 import pytest
-from cheaters import STRANGER, argument_of, badly_signed, bumped, flipped, resigned, scene, tables_of
+from cheaters import STRANGER, argument_of, badly_signed, flipped, resigned, scene, tables_of
 from parties import dropped, rejected
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import Reason
-from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.keys import seal
-from gkr_hnd.crypto.transcript import Transcript
-from gkr_hnd.protocol import tensors, verdict
+from gkr_hnd.protocol import tensors
 from gkr_hnd.protocol.messages import Decision, Proof, Query
-from gkr_hnd.protocol.relations.products import ProductArgument
 from gkr_hnd.protocol.signed import Signed
 
 BLOCK = "1"
@@ -33,18 +29,6 @@ def proof(s):
 def submit(s, proof):
     """With no witness: none of these proofs may get as far as the evaluator."""
     s.submit(BLOCK, None, proof)
-
-
-def challenge(s, proof, wanted):
-    drawn, honest = {}, Transcript.challenge
-
-    def record(transcript, label):
-        drawn[label] = honest(transcript, label)
-        return drawn[label]
-
-    with patch.object(Transcript, "challenge", record):
-        verdict.verify_proof(s.job, BLOCK, proof)
-    return drawn[wanted]
 
 
 @pytest.mark.parametrize("role", ["evaluator", "verifier", "client", "stranger"])
@@ -85,49 +69,9 @@ def test_a_proof_of_fewer_tokens(s):
         submit(s, s.prove(s.execute(BLOCK, rows=2, boundary=prefix))[1])
 
 
-@pytest.mark.parametrize("name", ["input", "output", "witness"])
-def test_the_transcript_binds_each_digest(s, proof, name):
-    with rejected(Reason.SUMCHECK, BLOCK, "verify"):
-        submit(s, s.restated(proof, **{name: bytes(32)}))
-
-
 def test_the_transcript_binds_the_job(s):
     with rejected(Reason.SUMCHECK, BLOCK, "verify"):
         submit(s, s.restated(s.twin.prove(s.twin.execute(BLOCK))[1], job=s.job.root))
-
-
-def test_false_results_cannot_cancel_under_alpha(s, proof):
-    y = bumped(bumped(argument_of(proof).y, 0, challenge(s, proof, "alpha")), 1, -1)
-    with rejected(Reason.SUMCHECK, BLOCK, "verify"):
-        submit(s, s.reargued(proof, y=y))
-
-
-@pytest.mark.parametrize(("name", "other"), [("a", "b"), ("b", "a")])
-def test_operands_that_cancel_in_the_sumcheck_move_beta(s, proof, name, other):
-    """Products 3 and 4 are attention scores, whose operands the opening itself does not cover."""
-    argument, alpha = argument_of(proof), challenge(s, proof, "alpha")
-    values, others = getattr(argument, name), getattr(argument, other)
-    values = bumped(bumped(values, 3, alpha * others[4]), 4, -others[3])
-    with rejected(Reason.OPENING, BLOCK, "verify"):
-        submit(s, s.reargued(proof, **{name: values}))
-
-
-def test_false_weights_cannot_cancel_under_beta(s, proof):
-    """b_0 and b_1 move so that Σ β^i·b_i stays, and b_3 repairs the sum-check."""
-    argument, alpha, beta = argument_of(proof), challenge(s, proof, "alpha"), challenge(s, proof, "beta")
-    a = argument.a
-    repair = (alpha * a[1] - beta * a[0]) * field.inverse(alpha**3 * a[3] % P)
-    b = bumped(bumped(bumped(argument.b, 0, beta), 1, -1), 3, repair)
-    with rejected(Reason.OPENING, BLOCK, "verify"):
-        submit(s, s.reargued(proof, b=b))
-
-
-@pytest.mark.parametrize("name", [field.name for field in fields(ProductArgument)])
-def test_no_length_is_taken_from_the_proof(s, proof, name):
-    value = getattr(argument_of(proof), name)
-    for changed in (value[:0], value[:-1], value + value[:1], value + value):
-        with rejected(Reason.MALFORMED, BLOCK, "verify"):
-            submit(s, s.reargued(proof, **{name: changed}))
 
 
 def test_an_argument_that_cannot_be_read_is_the_provers_fault(s, proof):

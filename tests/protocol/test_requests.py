@@ -64,22 +64,6 @@ def test_each_block_is_assigned_once_in_order_to_different_keys(s):
             s.job_with(assignments=assignments)
 
 
-def test_the_root_binds_every_term(s):
-    first, *rest = s.job.request.assignments
-    terms = {
-        "verifier": STRANGER.public,
-        "nonce": b"n" * 32,
-        "expires": 1,
-        "rows": 2,
-        "input": bytes(32),
-        "corrections": (bytes(32),) * 3,
-        "assignments": (replace(first, prover=STRANGER.public), *rest),
-        "shared_home": True,
-    }
-    roots = {s.job.root, *(s.job_with(**{name: value}).root for name, value in terms.items())}
-    assert len(roots) == 1 + len(terms)
-
-
 def test_the_same_input_makes_a_new_job(s):
     first, second = s.parties.order(X).job, s.parties.order(X[None].tolist()).job
     assert first.request.input == second.request.input

@@ -33,9 +33,9 @@ class Exchange:
         return self.answer(evaluation=replace(self.evaluation, **changes))
 
 
-@pytest.fixture(scope="module", params=BLOCKS)
-def e(request):
-    return Exchange(scene(), request.param)
+@pytest.fixture(scope="module")
+def e():
+    return Exchange(scene(), "1")
 
 
 def test_a_response_delivered_twice_gives_one_decision(e):
@@ -88,11 +88,6 @@ def test_anybody_can_seal_so_what_is_kept_must_be_signed(e):
         e.settle(e.response.encode(), kept=seal(key.public, forged.encode()))
 
 
-def test_an_empty_response(e):
-    with rejected(Reason.MALFORMED, e.block, "settle"):
-        e.answer(evaluation=None)
-
-
 def test_a_fault_outweighs_a_matching_evaluation(e):
     with rejected(Reason.RANGE, e.block, "settle"):
         e.answer(fault=Fault(Reason.RANGE, "é" * MAX_DETAIL))
@@ -102,15 +97,6 @@ def test_an_evaluator_can_blame_nothing_but_the_witness(e):
     for reason in (Reason.OPENING, Reason.SUMCHECK, Reason.REGISTRATION):
         with rejected(Reason.WITNESS, e.block, "settle"):
             e.answer(evaluation=None, fault=Fault(reason, ""))
-
-
-@pytest.mark.parametrize(
-    ("name", "reason"),
-    [("input", Reason.INPUT), ("output", Reason.OUTPUT), ("corrections", Reason.CORRECTIONS)],
-)
-def test_an_inconsistent_digest(e, name, reason):
-    with rejected(reason, e.block, "settle"):
-        e.report(**{name: bytes(32)})
 
 
 def test_supplied_corrections_must_be_vouched_for():

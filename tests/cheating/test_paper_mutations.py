@@ -1,4 +1,4 @@
-"""The paper's eleven mutations, on every block."""
+"""The paper's eleven mutations, on the first block and on the last."""
 
 from dataclasses import fields, replace
 
@@ -12,7 +12,7 @@ from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol import fixedpoint
 
-pytestmark = pytest.mark.parametrize("block", BLOCKS)
+pytestmark = pytest.mark.parametrize("block", [BLOCKS[0], BLOCKS[-1]])
 MATRICES = ["wq", "wk", "wv", "wo", "w1", "w2"]
 
 

@@ -1,0 +1,115 @@
+"""Mutations of a message, derived from its type.
+
+They are made on the msgpack values, so they include what no honest encoder could write.
+"""
+
+import dataclasses
+import types
+from enum import StrEnum
+from typing import Annotated, Union, get_args, get_origin, get_type_hints
+
+import msgpack
+
+from gkr_hnd.crypto.errors import Rejected
+from gkr_hnd.crypto.field import P, Scalar
+
+SCALARS = tuple[Scalar, ...]
+
+
+def fields_of(kind):
+    hints = get_type_hints(kind, include_extras=True)
+    return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
+
+
+def paths(hint):
+    """The name of every field within this type, at any depth."""
+    if item := _item(hint):
+        return paths(item)
+    found = []
+    for name, inner in fields_of(hint).items() if dataclasses.is_dataclass(hint) else ():
+        found += [name, *(f"{name}.{path}" for path in paths(inner))]
+    return found
+
+
+def mutations(kind, data, twins=()):
+    """(path, bytes) with each field of this record changed, dropped, lengthened, or taken from a twin."""
+    head, body = (whole := msgpack.unpackb(data))[:2], whole[2:]
+    seen = set()
+    for path, value in _variants(kind, body, [msgpack.unpackb(twin)[2:] for twin in twins]):
+        if (changed := msgpack.packb(head + value)) != data and (path, changed) not in seen:
+            seen.add((path, changed))
+            yield ".".join(path), changed
+
+
+def well_formed(kind, data):
+    try:
+        kind.decode(data)
+    except Rejected:
+        return False
+    return True
+
+
+def _item(hint):
+    """Of a list on the wire. An optional value is a list of at most one."""
+    if get_origin(hint) in (Union, types.UnionType):
+        return get_args(hint)[0]
+    if get_origin(hint) is Annotated and get_origin(kind := get_args(hint)[0]) is tuple and kind != SCALARS:
+        return get_args(kind)[0]
+    return None
+
+
+def _variants(hint, value, twins):
+    if dataclasses.is_dataclass(hint):
+        for at, (name, inner) in enumerate(fields_of(hint).items()):
+            others, before, after = [twin[at] for twin in twins], value[:at], value[at + 1 :]
+            yield (name,), before + after
+            for path, new in (*(((), other) for other in others), *_variants(inner, value[at], others)):
+                yield (name, *path), [*before, new, *after]
+    elif item := _item(hint):
+        items = value or [_sample(item)]
+        for new in ([], value[1:], value[:-1], value + items[-1:], value[::-1]):
+            yield (), new
+        for at in sorted({0, len(items) - 1}):
+            for path, new in _variants(item, items[at], [twin[at] for twin in twins if at < len(twin)]):
+                yield path, [*items[:at], new, *items[at + 1 :]]
+    else:
+        for new in _leaves(hint, value):
+            yield (), new
+
+
+def _leaves(hint, value):
+    if isinstance(value, bool):
+        return [not value]
+    if isinstance(value, int):
+        return [value + 1, value - 1]
+    if isinstance(value, float):
+        return [value / 2 or 0.5]
+    if isinstance(value, str) and get_origin(hint) is not Annotated:
+        return [*map(str, hint), value + "x"]
+    if isinstance(value, str):
+        return [value[:-1] + "x", value + "0", value[:-1]]
+    if get_args(hint)[0] == SCALARS:
+        first, last = _plus_one(value[:32]) + value[32:], value[:-32] + _plus_one(value[-32:])
+        return [first, last, b"", value[:-32], value + bytes(32), value[32:] + value[:32]]
+    # The first change negates a compressed point, so it is still a point.
+    some = value or b"\0"
+    first, last = bytes([some[0] ^ 0x20]) + some[1:], some[:-1] + bytes([some[-1] ^ 1])
+    return [first, last, b"", value[:-1], value + b"\0", value + value]
+
+
+def _plus_one(scalar):
+    return int((int.from_bytes(scalar, "little") + 1) % P).to_bytes(32, "little")
+
+
+def _sample(hint):
+    """A value for a field that the honest message leaves out."""
+    if dataclasses.is_dataclass(hint):
+        return list(map(_sample, fields_of(hint).values()))
+    if item := _item(hint):
+        return [_sample(item)]
+    if get_origin(hint) is not Annotated:
+        return str(next(iter(hint))) if issubclass(hint, StrEnum) else False
+    kind, (low, _) = get_args(hint)
+    if kind in (int, float):
+        return kind(low)
+    return "x" if kind is str else b"\1" * low
