@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := crypto protocol workers tasks pipeline
 
-.PHONY: demo test agreement check
+.PHONY: demo test agreement mutation check
 
 demo: .venv/.product
 	$(BIN)/gkr-hnd demo
@@ -13,6 +13,10 @@ test: .venv/.dev
 # AGREEMENT_MODEL names another model than distilgpt2.
 agreement: .venv/.dev .venv/.agreement
 	$(BIN)/pytest -m agreement -s tests/agreement $(PYTEST_ARGS)
+
+# FILES narrows it to some files or lines, as in FILES=protocol/verdict.py:37.
+mutation: .venv/.dev
+	$(BIN)/python tests/mutation.py $(FILES)
 
 check: .venv/.dev .mypy-path
 	$(BIN)/ruff check .
