@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 
 from gkr_hnd.crypto.errors import Unavailable
 from gkr_hnd.protocol.job import Job
@@ -36,7 +36,6 @@ class Waiter:
         started = inspect = time.monotonic()
         seen, said = None, None
         with ExitStack() as stack:
-            stack.callback(self._dispatcher.close)
             while (entry := self._ledger.find(self._job.root.hex())).open:
                 if seen != (seen := entry):
                     moved()
@@ -50,14 +49,16 @@ class Waiter:
                         self._notify(said)
                 if self._cluster:
                     self._cluster.wait(_POLL)
-                    continue
-                try:
-                    self._dispatcher.tick()
-                    time.sleep(_POLL)
-                except Unavailable:
-                    time.sleep(0.1)
-            with suppress(Unavailable):
-                self._dispatcher.tick()  # withdraws the job from Redis, if nobody else will
+                else:
+                    time.sleep(_POLL if self._dispatch() else 0.1)
+            self._dispatch()  # withdraws the job from Redis, if nobody else will
+
+    def _dispatch(self) -> bool:
+        """Whether the broker answered. The lock is not kept: a supervisor may know a broker that does."""
+        with suppress(Unavailable), closing(self._dispatcher):
+            self._dispatcher.tick()
+            return True
+        return False
 
     def _serve(self, stack: ExitStack) -> Cluster | None:
         lock = self._home.lock("cluster")
@@ -71,7 +72,6 @@ class Waiter:
             lock.release()
             return None
         stack.callback(lock.release)
-        self._dispatcher.close()  # the cluster has its own
         output = stack.enter_context((self._home.run / _LOG).open("wb"))
         return stack.enter_context(Cluster(Plan(self._home, roles, merged=True), self._broker, output))
 

@@ -15,9 +15,9 @@ from gkr_hnd.workers.identity import Role
 from gkr_hnd.workers.ledger import Ledger
 
 from .broker import Broker
-from .lease import leased
+from .lease import leased, release
 from .message import Cause, Failure, Message, Step
-from .store import Store
+from .store import CLOCK_SKEW, Store
 
 MAX_TRIES = 4
 
@@ -53,7 +53,7 @@ class Delivery:
 
     @property
     def slot(self) -> str:
-        return f"{self.step}.{self.stage}"
+        return self.step.slot(self.stage)
 
     def get(self, owner: bytes, digest: bytes, limit: int) -> Blob:
         return self.store.get(owner, self.job, digest, limit)
@@ -90,6 +90,12 @@ def handle(site: Site, argument: bytes, work: Callable[[Delivery], str]) -> str:
         return f"postponed: {error}"
 
 
+def abandon(site: Site, argument: bytes) -> None:
+    """This message's step was stopped on purpose, which must not count as a crash."""
+    message = Message.decode(Signed.decode(argument).body)
+    release(site.store(message.step.role), message.job, message.step.slot(message.stage))
+
+
 def _receive(site: Site, argument: bytes) -> Delivery | None:
     signed = Signed.receive(argument)
     message, home = signed.open(Message, [signed.key]), site.home
@@ -117,8 +123,8 @@ def _receive(site: Site, argument: bytes) -> Delivery | None:
         or message.recipient not in recipients
     ):
         raise Foreign(Reason.WRONG_KEY, "the request does not name these parties for this step")
-    if job.request.expires <= time.time():
-        return None
+    if job.request.expires + CLOCK_SKEW <= time.time():
+        raise Foreign(Reason.BINDING, "the job expired over an hour ago, unless this host's clock is wrong")
     return Delivery(site, store, job, message.step, message.stage, signed.key, message.payload)
 
 

@@ -5,7 +5,7 @@ That one mechanism covers lost messages, lost blobs, killed workers, a restarted
 
 import time
 
-from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.crypto.errors import BadInput, Rejected
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.signed import Signed
@@ -72,11 +72,12 @@ class Dispatcher:
             job = Job(
                 Signed.decode(entry.request), home.models.get(entry.model), [home.key(Role.CLIENT).public]
             )
-        except BadInput as error:
+        except (BadInput, Rejected) as error:
             self._ledger.end(entry.id, Status.FAILED, None, None, Cause.CANNOT, str(error))
             return
         # Noted first: whatever reaches Redis is then sure to be withdrawn.
-        self._ledger.post(entry.id)
+        if not self._ledger.post(entry.id):
+            return
         store.post_request(job)
         for data in self._ledger.items(entry.id, "input/").values():
             store.put(job, Blob(data))

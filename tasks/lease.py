@@ -27,7 +27,7 @@ def leased(store: Store, job: Job, slot: str) -> Iterator[int | None]:
         yield None
         return
     done, crashed = threading.Event(), False
-    threading.Thread(target=_renew, args=(store, lease, done), daemon=True).start()
+    (renewing := threading.Thread(target=_renew, args=(store, lease, done), daemon=True)).start()
     try:
         yield count - 1
     except BaseException as error:
@@ -35,12 +35,17 @@ def leased(store: Store, job: Job, slot: str) -> Iterator[int | None]:
         raise
     finally:
         done.set()
-        with suppress(Unavailable), store.broker.faults():
-            pipe = store.redis.pipeline(transaction=False).delete(lease)
-            (pipe if crashed else pipe.hdel(state, tries)).execute()
+        renewing.join()
+        release(store, job.root, slot, crashed)
+
+
+def release(store: Store, root: bytes, slot: str, crashed: bool = False) -> None:
+    with suppress(Unavailable), store.broker.faults():
+        pipe = store.redis.pipeline(transaction=False).delete(f"{store.private(root)}.{slot}")
+        (pipe if crashed else pipe.hdel(store.private(root), f"tries.{slot}")).execute()
 
 
 def _renew(store: Store, lease: str, done: threading.Event) -> None:
     while not done.wait(LEASE_SECONDS / 3):
         with suppress(Unavailable), store.broker.faults():
-            store.redis.expire(lease, LEASE_SECONDS)
+            store.redis.set(lease, b"", ex=LEASE_SECONDS)  # takes it back, if an outage cost it

@@ -38,6 +38,10 @@ class Step(StrEnum):
     def task(self) -> str:
         return f"gkr_hnd.{self}"
 
+    def slot(self, stage: str) -> str:
+        """The name under which a job's lease and result of this step are kept."""
+        return f"{self}.{stage}"
+
 
 @dataclass(frozen=True)
 class Message(Record):

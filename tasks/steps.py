@@ -26,10 +26,7 @@ _SLOWEST_EVALUATOR = 20e6  # bytes of witness a second
 
 def execute(task: Delivery) -> str:
     job, store = task.job, task.store
-    if (memo := _recall(task)) and store.holds(job, [Boundary.decode(memo.values[1]).blob, *memo.values[2:]]):
-        _, output, _, notes = memo.values
-        _pass_on(task, output, repeat=True)
-        task.send(Step.PROVE, store.key.public, notes, repeat=True)
+    if _repeat_execute(task):
         return "repeated"
     given, architecture, supplied = Boundary.decode(task.payload), job.model.architecture, None
     if given.rows not in job.rows:
@@ -79,8 +76,8 @@ def verify(task: Delivery) -> str:
     # Each time the deadline passes in silence, one more of the request's evaluators is asked.
     size = relation_of(job.model).witness_size(job.model.stages[task.stage], job.rows[-1])
     deadline = task.site.home.settings.evaluator_deadline + size / _SLOWEST_EVALUATOR
-    asked = job.assignment(task.stage).evaluators[: 1 + int(max(0, time.time() - memo.time - 1) / deadline)]
-    for evaluator in asked:
+    waited = max(0, abs(time.time() - memo.time) - 1)  # the memo may be by a host whose clock is ahead
+    for evaluator in job.assignment(task.stage).evaluators[: 1 + int(waited / deadline)]:
         task.send(Step.EVALUATE, evaluator, memo.values[1], repeat=bool(known))
     return "repeated" if known else "the proof holds"
 
@@ -99,11 +96,23 @@ def evaluate(task: Delivery) -> str:
 def settle(task: Delivery) -> str:
     # A verdict is kept and repeated, so that a lost rejection is not replaced by a second opinion.
     if not (verdict := task.store.recall(task.job, task.slot)):
-        if not (memo := task.store.recall(task.job, f"{Step.VERIFY}.{task.stage}")):
+        if not (memo := task.store.recall(task.job, Step.VERIFY.slot(task.stage))):
             raise Unavailable("the checked proof is no longer in Redis")
         decision = Verifier(task.store.key).settle(task.job, task.stage, memo.values[2], task.payload)
         verdict = task.store.remember(task.job, task.slot, decision.encode())
     return _announce(task, Signed.decode(verdict.values[0]))
+
+
+def _repeat_execute(task: Delivery) -> bool:
+    """Whether all that this step made is still there, and has been sent again."""
+    if not (memo := _recall(task)):
+        return False
+    _, output, witness, notes = memo.values
+    if not all(task.store.holds(task.job, blob) for blob in (Boundary.decode(output).blob, witness, notes)):
+        return False
+    _pass_on(task, output, repeat=True)
+    task.send(Step.PROVE, task.store.key.public, notes, repeat=True)
+    return True
 
 
 def _pass_on(task: Delivery, boundary: bytes, repeat: bool = False) -> None:

@@ -9,7 +9,7 @@ OWNER.private.…               leases, tries, results already computed, and the
 
 import json
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
 from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
@@ -26,6 +26,9 @@ from .broker import Broker
 from .message import Message, Step, envelope
 
 CHUNK = 1 << 20
+# The client's clock ends a job, by withdrawing its request. Other hosts' clocks may be this far ahead.
+CLOCK_SKEW = 3600
+_REREAD_RATE = 20e6  # bytes a second that checking one job's blobs for damage may cost
 # A queue that nobody serves must not grow for ever. What is not pushed is sent again later.
 _QUEUE_LIMIT, _QUEUE_LIMIT_FOR_REPEATS = 4096, 32
 
@@ -73,7 +76,8 @@ class Store:
     @_guarded
     def post_request(self, job: Job) -> None:
         """Parties work on a job, and keep its blobs, only while its request is posted."""
-        self.redis.set(_public(self._owner, job.root, "request"), job.signed.encode(), ex=_lifetime(job))
+        key = _public(self._owner, job.root, "request")
+        self.redis.set(key, job.signed.encode(), ex=_lifetime(job, grace=0))
 
     @_guarded
     def withdraw_request(self, root: bytes) -> None:
@@ -89,11 +93,13 @@ class Store:
     def put(self, job: Job, blob: Blob) -> None:
         key = _public(self._owner, job.root, blob.digest.hex())
         chunks = [blob.data[at : at + CHUNK] for at in range(0, len(blob.data), CHUNK)]
-        pipe = self.keep(job, {f"blob.{blob.digest.hex()}": b""})
+        note = {f"blob.{blob.digest.hex()}": b""}
+        pipe = self.keep(job, note)
         # Chunks are fields by number, so writing a blob twice, even at once, gives the same blob.
         for index, chunk in [*enumerate(chunks), ("size", len(blob.data))]:
             pipe.hset(key, index, chunk)
-        pipe.expire(key, _lifetime(job)).execute()
+        # Noted again: the job may have ended, and been swept, while the chunks were on their way.
+        self.keep(job, note, pipe.expire(key, _lifetime(job))).execute()
 
     @_guarded
     def get(self, owner: bytes, job: Job, digest: bytes, limit: int) -> Blob:
@@ -109,11 +115,23 @@ class Store:
             raise Unavailable(f"blob {digest.hex()[:12]} is damaged")
         return blob
 
-    def holds(self, job: Job, digests: Iterable[bytes]) -> bool:
+    @_guarded
+    def holds(self, job: Job, digest: bytes) -> bool:
+        """Notices loss at once, and damage the later the larger the job.
+
+        A long job is sent again every few seconds, and reading all its witnesses can take longer than that.
+        """
+        size = _number(self.redis.hget(_public(self._owner, job.root, digest.hex()), "size"))
+        checked = f"{self.private(job.root)}.checked.{digest.hex()}"
+        rest = 1000 * min(size, MAX_BLOB_BYTES) * len(job.stages) / _REREAD_RATE
+        if size and not self.redis.set(checked, b"", nx=True, px=1 + int(rest)):
+            return True
         try:
-            return all(self.get(self.key.public, job, digest, MAX_BLOB_BYTES) for digest in digests)
+            self.get(self.key.public, job, digest, MAX_BLOB_BYTES)
         except Unavailable:
+            self.redis.delete(checked)
             return False
+        return True
 
     @_guarded
     def remember(self, job: Job, slot: str, *values: bytes) -> Memo:
@@ -146,27 +164,28 @@ class Store:
     def private(self, root: bytes) -> str:
         return f"{self._owner}.private.{root.hex()}"
 
-    def keep(self, job: Job, fields: dict[str, bytes]) -> Any:
+    def keep(self, job: Job, fields: dict[str, bytes], pipe: Any = None) -> Any:
         """A pipeline that notes `fields` of this job, where `sweep` will find them."""
-        pipe = self.redis.pipeline(transaction=False)
-        pipe.sadd(f"{self._owner}.private.jobs", f"{key_id(job.request.verifier)}.{job.root.hex()}")
-        return pipe.hset(self.private(job.root), mapping=fields).expire(
-            self.private(job.root), _lifetime(job)
-        )
+        pipe = self.redis.pipeline(transaction=False) if pipe is None else pipe
+        pipe.hset(self.private(job.root), mapping=fields).expire(self.private(job.root), _lifetime(job))
+        return pipe.sadd(f"{self._owner}.private.jobs", f"{key_id(job.request.verifier)}.{job.root.hex()}")
 
     def _forget(self, verifier: str, root: bytes) -> None:
-        names = (name.decode("ascii", "replace") for name in self.redis.hkeys(self.private(root)))
-        blobs = [_public(self._owner, root, name[5:]) for name in names if name.startswith("blob.")]
-        self.redis.delete(*blobs, self.private(root))
+        """In the opposite order to `keep` and `put`: what a late step writes meanwhile stays indexed."""
         self.redis.srem(f"{self._owner}.private.jobs", f"{verifier}.{root.hex()}")
+        if fields := self.redis.hkeys(self.private(root)):
+            self.redis.hdel(self.private(root), *fields)
+        names = (field.decode("ascii", "replace") for field in fields)
+        if blobs := [_public(self._owner, root, name[5:]) for name in names if name.startswith("blob.")]:
+            self.redis.delete(*blobs)
 
 
 def _public(owner: str, root: bytes, name: str) -> str:
     return f"{owner}.public.{root.hex()}.{name}"
 
 
-def _lifetime(job: Job) -> int:
-    return max(1, job.request.expires - int(time.time()))
+def _lifetime(job: Job, grace: int = CLOCK_SKEW) -> int:
+    return max(1, job.request.expires + grace - int(time.time()))
 
 
 def _number(data: bytes | None) -> int:

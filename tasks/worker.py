@@ -16,14 +16,14 @@ from celery.exceptions import SecurityWarning
 from celery.worker import consumer, state
 from threadpoolctl import threadpool_limits
 
-from gkr_hnd.crypto.errors import Unavailable
+from gkr_hnd.crypto.errors import Error, Unavailable
 from gkr_hnd.crypto.keys import key_id
 from gkr_hnd.workers.home import Home, locate
 from gkr_hnd.workers.identity import Role
 
 from .app import create_app
 from .broker import Broker
-from .delivery import Site
+from .delivery import Site, abandon
 from .presence import INTERVAL, Monitor
 
 _home = Home(locate(None))
@@ -95,6 +95,10 @@ def _abort(*_: object) -> None:
         with suppress(OSError):
             os.kill(child.pid, signal.SIGKILL)
             os.waitpid(child.pid, 0)
+    fresh = Site(_home, site.broker)  # the signal may have interrupted a use of the other's connections
+    for request in list(state.active_requests):
+        with suppress(Error):
+            abandon(fresh, *request.args)
     os._exit(0)
 
 

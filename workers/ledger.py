@@ -130,10 +130,11 @@ class Ledger:
             if db.execute("INSERT OR IGNORE INTO items VALUES (?, ?, ?)", (job, name, data)).rowcount:
                 db.execute("UPDATE jobs SET touched = ? WHERE id = ?", (time.time(), job))
 
-    def post(self, job: str) -> None:
+    def post(self, job: str) -> bool:
+        """Whether the job is still open, and so may go to Redis."""
         with self._transaction() as db:
             update = f"UPDATE jobs SET status = 'running', posted = 1, touched = ? WHERE id = ? AND {_OPEN}"
-            db.execute(update, (time.time(), job))
+            return bool(db.execute(update, (time.time(), job)).rowcount)
 
     def withdrawn(self, job: str) -> None:
         with self._transaction() as db:

@@ -7,8 +7,10 @@ from functools import partial
 
 import pytest
 from cheaters import STRANGER, badly_signed
+from live_harness import wait_for
 from live_tools import small_home, small_input
 from parties import dropped
+from redis.client import Pipeline
 
 from gkr_hnd.crypto.errors import Reason, Unavailable
 from gkr_hnd.crypto.hashing import Blob
@@ -19,12 +21,14 @@ from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.tasks import ending
 from gkr_hnd.tasks.broker import Broker
 from gkr_hnd.tasks.delivery import Site, handle
+from gkr_hnd.tasks.dispatcher import Dispatcher
 from gkr_hnd.tasks.message import Cause, Failure, Message, Step, envelope, unwrap
 from gkr_hnd.tasks.presence import Monitor, Presence
 from gkr_hnd.tasks.store import Memo, Store
 from gkr_hnd.workers import requester
 from gkr_hnd.workers.home import Home
 from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.ledger import Status
 
 NOT_NAMED = "dropped: reason wrong-key: the request does not name these parties for this step"
 # For block 1, which `prover` proves after `earlier` has proved block 0.
@@ -140,10 +144,24 @@ def test_the_posted_request_must_be_the_messages(desk):
     assert "signature" in deliver()
 
 
-def test_a_withdrawn_or_expired_job_gets_no_work(desk):
+def test_a_withdrawn_or_long_expired_job_gets_no_work(desk):
     desk.site.store(Role.VERIFIER).withdraw_request((withdrawn := desk.job()).root)
-    for job in (withdrawn, desk.job(life=-1)):
-        assert desk.deliver(job, Step.PROVE, "prover") == "skipped: the job has ended"
+    assert desk.deliver(withdrawn, Step.PROVE, "prover") == "skipped: the job has ended"
+    assert "unless this host's clock is wrong" in desk.deliver(desk.job(life=-3601), Step.PROVE, "prover")
+
+
+def test_a_host_whose_clock_is_ahead_works_and_keeps_its_blobs(desk):
+    job, blob = desk.job(life=-600), Blob(b"witness")
+    assert desk.deliver(job, Step.PROVE, "prover") == "ran"
+    desk.site.store(Role.PROVER).put(job, blob)
+    assert desk.server.redis.ttl(*desk.server.redis.keys(f"*.{blob.digest.hex()}")) > 2000
+
+
+def test_a_job_that_this_home_can_no_longer_sign_for_fails_alone(desk):
+    orphan, job = desk.job(client="stranger"), desk.job()
+    for each in (orphan, job):
+        Dispatcher(desk.site)._send(desk.site.ledger.get(each.root.hex()))
+    assert [desk.site.ledger.get(each.root.hex()).status for each in (orphan, job)] == ["failed", "running"]
 
 
 def test_evaluators_fail_a_job_only_together_and_for_their_own_step(desk):
@@ -192,6 +210,77 @@ def test_a_blob_must_have_its_digest_and_fit_its_limit(desk):
     desk.server.redis.hset(*desk.server.redis.keys(f"*.{blob.digest.hex()}"), 2, b"other")
     with pytest.raises(Unavailable, match="damaged"):
         get(len(blob.data))
+
+
+def test_a_large_blob_is_not_read_again_at_every_repeat(desk, monkeypatch):
+    monkeypatch.setattr("gkr_hnd.tasks.store._REREAD_RATE", 0.01)
+    job, blob, store, redis = (
+        desk.job(),
+        Blob(b"a large witness"),
+        desk.site.store(Role.PROVER),
+        desk.server.redis,
+    )
+    store.put(job, blob)
+    assert store.holds(job, blob.digest)
+    (key,) = redis.keys(f"*.public.*.{blob.digest.hex()}")
+    redis.hset(key, 0, b"damaged")
+    assert store.holds(job, blob.digest)
+    redis.delete(*redis.keys(f"*.checked.{blob.digest.hex()}"))  # as it lapses
+    assert [store.holds(job, blob.digest) for _ in range(2)] == [False, False]
+    store.put(job, blob)
+    assert store.holds(job, blob.digest)
+    redis.delete(key)
+    assert not store.holds(job, blob.digest)
+
+
+def test_a_blob_that_is_written_while_its_job_ends_is_swept_too(desk, monkeypatch):
+    job, store, execute = desk.job(), desk.site.store(Role.VERIFIER), Pipeline.execute
+
+    def with_the_end_halfway(pipe):
+        first = [command[0] for command, _ in pipe.command_stack].index("EXPIRE") + 2
+        pipe.command_stack, rest = pipe.command_stack[:first], pipe.command_stack[first:]
+        execute(pipe)
+        store.withdraw_request(job.root)
+        pipe.command_stack = rest
+        return execute(pipe)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Pipeline, "execute", with_the_end_halfway)
+        store.put(job, Blob(bytes(3 << 20)))
+    store.sweep()
+    assert not desk.server.redis.keys(f"*{job.root.hex()}*")
+
+
+@pytest.mark.parametrize("command", ["srem", "hkeys", "hdel", "delete"])
+def test_a_blob_that_is_written_during_a_sweep_is_swept_later(desk, monkeypatch, command):
+    job, store, late = desk.job(), desk.site.store(Role.VERIFIER), Blob(b"late")
+    store.put(job, Blob(b"early"))
+    honest = getattr(store.redis, command)
+    with monkeypatch.context() as patch:
+        patch.setattr(store.redis, command, lambda *words: (honest(*words), store.put(job, late))[0])
+        store.withdraw_request(job.root)
+    store.sweep()
+    assert not desk.server.redis.keys(f"*{job.root.hex()}*")
+
+
+def test_a_job_that_is_cancelled_as_it_is_admitted_is_not_posted(desk):
+    root, ledger = desk.job().root, desk.site.ledger
+    desk.site.store(Role.VERIFIER).withdraw_request(root)
+    entry = ledger.get(root.hex())
+    ledger.end(entry.id, Status.CANCELLED)
+    Dispatcher(desk.site)._send(entry)
+    assert not desk.server.redis.keys(f"*{entry.id}*")
+
+
+def test_a_long_step_takes_back_a_lease_that_an_outage_cost(desk):
+    job, redis = desk.job(), desk.server.redis
+
+    def outlasts_an_outage(delivery):
+        redis.delete(lease := f"{delivery.store.private(job.root)}.prove.1")
+        wait_for(lambda: redis.exists(lease), "the lease")
+        return desk.deliver(job, Step.PROVE, "prover")
+
+    assert "another process" in desk.deliver(job, Step.PROVE, "prover", work=outlasts_an_outage)
 
 
 def test_presence_must_be_signed_by_the_owner_and_fresh(desk):

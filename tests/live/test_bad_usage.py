@@ -83,6 +83,14 @@ def test_a_server_that_is_down_and_then_a_missing_worker_are_named_while_waiting
     assert (outcome.code, outcome.json["status"]) == (4, "cancelled")
 
 
+def test_a_result_that_waits_on_the_wrong_broker_does_not_hold_the_job_back(lab):
+    server, home = lab.server(), lab.home()
+    result = lab.start("result", Client(home).submit("hnd-tiny", np.load(INPUT)))
+    wait_for(lambda: "no server is running" in result.err, "the embedded server to be missed")
+    lab.start("dispatch", "--broker", server.url)
+    wait_for(lambda: server.redis.keys("*.request"), "the job to be posted")
+
+
 @pytest.mark.parametrize(
     "queues", [[], {"q": 1}, {"q": [1]}, {"q": ["1", "2"]}, {"q": [2, 1]}, {"q": [1, 999]}]
 )

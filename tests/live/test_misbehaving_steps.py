@@ -99,11 +99,31 @@ def test_a_job_is_cancelled_and_another_expires(bench):
     assert bench.client.status(cancelled).status == "cancelled"
 
 
+def test_a_pool_that_is_stopped_on_purpose_uses_up_no_try(lab):
+    server = lab.server()
+    home = small_home(lab, broker=server.url)
+    rig(home, execute_0="hang")
+    worker, job = rigged_worker(lab, home), Client(home).submit("small", small_input())
+    lab.start("dispatch")
+    # By the time that a repeat is sent, the pool has heard that its process began the step.
+    wait_for(lambda: steps_of(home, job) and server.redis.keys("*.queue.prover.*"), "a repeat to wait")
+    (state,) = [
+        key for key in server.redis.keys(f"*.private.{job}") if server.redis.hget(key, "tries.execute.0")
+    ]
+    worker.stop(signal.SIGUSR2)  # as its supervisor does
+    assert not server.redis.hget(state, "tries.execute.0")
+
+
 def test_a_job_that_waits_behind_others_says_so(bench):
     rig(bench.home, execute_0="ignore")
     batch = Batch(bench.client, 9)
     bench.reached(batch.jobs[7], "execute_0")
-    with pytest.raises(Unavailable, match=r"behind the running jobs \(8\)"):
-        bench.client.result(batch.jobs[8], timeout=0)
+
+    def complaint():
+        with pytest.raises(Unavailable) as caught:
+            bench.client.result(batch.jobs[8], timeout=0)
+        return str(caught.value)
+
+    wait_for(lambda: "behind the running jobs (8)" in complaint(), "the backlog to be named")
     for job in batch.jobs:
         bench.client.cancel(job)
