@@ -26,6 +26,9 @@ class Assignments:
 
     def __getitem__(self, stage: str) -> Assignment:
         (prover,), evaluators = (self._keys(stage, role) for role in (Role.PROVER, Role.EVALUATOR))
+        if not self._chosen.get(stage, {}).get(Role.EVALUATOR):
+            # Any listed evaluator can settle a block, so the prover's own would undo all the others.
+            evaluators = tuple(key for key in evaluators if not self.same_party(prover, key)) or evaluators
         return Assignment(stage, prover, evaluators)
 
     def choose(self, stages: Iterable[str], prover: str | None, evaluators: Sequence[str]) -> None:
