@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Self
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.crypto.header import with_header, without_header
+from gkr_hnd.crypto.header import with_header
 from gkr_hnd.crypto.keys import KEY_BYTES, SecretKey, key_id
 
 from . import files
 from .identity import Identity, Role, format_identity, parse_identity
 from .models import Models
 from .settings import Settings, new_config
-from .text import read_bytes, read_text
+from .text import read_body, read_text
 
 SELF = "self"  # the name under which a home knows its own identity
 
@@ -137,7 +137,4 @@ class Home:
 
 
 def read_key(path: Path) -> SecretKey:
-    seed = without_header("key", read_bytes(path, 4096))
-    if len(seed) != KEY_BYTES:
-        raise BadInput(f"the key file {path} is damaged")
-    return SecretKey(seed)
+    return SecretKey(read_body(path, "key", KEY_BYTES))

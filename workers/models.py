@@ -10,6 +10,7 @@ import numpy as np
 
 from gkr_hnd.crypto.bases import Tables, no_tables
 from gkr_hnd.crypto.errors import BadInput, Rejected
+from gkr_hnd.crypto.hashing import DIGEST_BYTES
 from gkr_hnd.crypto.header import with_header, without_header
 from gkr_hnd.crypto.matrix import Floats, Matrix
 from gkr_hnd.crypto.mlkzg import Parameters
@@ -20,7 +21,7 @@ from gkr_hnd.protocol.signed import Signed
 
 from . import files
 from .cache import Cache
-from .text import read_bytes
+from .text import read_body, read_bytes
 
 MAX_PARAMETER_BYTES = 8 << 20
 _TOKENIZER = "tokenizer.json"
@@ -67,7 +68,7 @@ class Models:
 
     def names(self) -> dict[str, bytes]:
         paths = sorted(self._home.glob("names/[!.]*"))
-        return {path.name: without_header("name", read_bytes(path, 4096)) for path in paths}
+        return {path.name: read_body(path, "name", DIGEST_BYTES) for path in paths}
 
     def name_of(self, model_id: bytes) -> str:
         return next((name for name, known in self.names().items() if known == model_id), model_id.hex()[:12])
@@ -144,7 +145,7 @@ class Models:
         if not own.exists():
             self.add_parameters(parameters := Parameters.generate())
             files.write(own, with_header("name", parameters.digest))
-        return self.parameters(without_header("name", read_bytes(own, 4096)))
+        return self.parameters(read_body(own, "name", DIGEST_BYTES))
 
     @contextmanager
     def staging(self) -> Iterator[Staging]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gkr_hnd.crypto import tiles
+from gkr_hnd.crypto import curve, tiles
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.hashing import digest
 from gkr_hnd.crypto.keys import SecretKey
@@ -21,7 +21,7 @@ from gkr_hnd.crypto.tiles import Tiling
 from gkr_hnd.protocol import tensors
 from gkr_hnd.protocol.architectures import Architecture, Tensor
 from gkr_hnd.protocol.fixedpoint import quantise
-from gkr_hnd.protocol.limits import FRACTION_BITS
+from gkr_hnd.protocol.limits import FRACTION_BITS, MAX_REGISTRATION_BYTES
 from gkr_hnd.protocol.registration import (
     NUMERIC_RULES,
     RELATIONS,
@@ -73,12 +73,14 @@ def register(
     check_options(source, fraction_bits, relation)
     plan = stage_tensors(source.architecture)
     sizes = {name: sum(math.prod(tensor.shape) for tensor in stage.values()) for name, stage in plan.items()}
+    tilings = {stage: Tiling(tile) if tile else Tiling.choose(sizes[stage]) for stage in plan}
+    _check_size(plan, tilings)
     stages, labels, done = [], [], 0
     # blst releases the GIL, so threads use every core.
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
         for stage, expected in plan.items():
-            tiling, committed = Tiling(tile) if tile else Tiling.choose(sizes[stage]), []
+            tiling, committed = tilings[stage], []
             for name, tensor in expected.items():
                 matrix, label = _import(source, tensor, fraction_bits)
                 keep(stage, name, matrix)
@@ -112,10 +114,29 @@ def register(
     return Model(Signed.by(key, registration))
 
 
+def _check_size(plan: dict[str, dict[str, Tensor]], tilings: dict[str, Tiling]) -> None:
+    """Before the work, or it would end in a registration that nobody can read."""
+    size = 8192  # for all but the tensors
+    for stage, expected in plan.items():
+        for tensor in expected.values():
+            shape = matrix_shape(tensor)
+            size += 64 + curve.G1_COMPRESSED * math.prod(tilings[stage].grid(shape))
+            size += 8 * shape[1] if len(tensor.shape) < 2 else 0
+    if size > MAX_REGISTRATION_BYTES:
+        raise BadInput(
+            f"the registration would take {size:,} bytes, and the limit is {MAX_REGISTRATION_BYTES:,}; "
+            "use a larger --tile, or a smaller model"
+        )
+
+
 def _import(source: Source, tensor: Tensor, fraction_bits: int) -> tuple[Floats, bytes]:
     """The quantised matrix, and a digest of its values that no file format or dtype changes."""
     stored = source.read(tensor.key)
     values = np.ascontiguousarray(stored.T if tensor.transposed else stored, "<f8").reshape(
         matrix_shape(tensor)
     )
-    return quantise(values, fraction_bits, f"tensor `{tensor.key}`"), digest("tensor", values.data)
+    # Seen as it is stored, so that an error names a position in the user's own tensor.
+    view = values.T if tensor.transposed else values.reshape(stored.shape)
+    matrix = quantise(view, fraction_bits, f"tensor `{tensor.key}`")
+    matrix = np.ascontiguousarray(matrix.T if tensor.transposed else matrix.reshape(values.shape))
+    return matrix, digest("tensor", values.data)

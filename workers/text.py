@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.crypto.header import without_header
 
 MAX_JSON_DEPTH = 64
 MAX_JSON_DIGITS = 100  # of an integer; tokenizer configs write 1e30 in full
@@ -61,6 +62,18 @@ def read_bytes(path: Path, limit: int) -> bytes:
     if not left:
         raise BadInput(f"{path} is longer than the limit of {limit:,} bytes")
     return b"".join(chunks)
+
+
+def read_body(path: Path, kind: str, size: int) -> bytes:
+    """What follows the header, in one of our files whose body has a fixed size."""
+    data = read_bytes(path, 4096)
+    try:
+        body = without_header(kind, data)
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None
+    if len(body) != size:
+        raise BadInput(f"the {kind} file {path} is damaged")
+    return body
 
 
 def read_text(path: Path, limit: int) -> str:
