@@ -41,6 +41,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "p2_affine_in_g2": (ctypes.c_bool, _POINTER),
     "p1_from_affine": (None, _POINTER, _POINTER),
     "p1_to_affine": (None, _POINTER, _POINTER),
+    "p1s_to_affine": (None, _POINTER, _POINTER, _SIZE),
     "p2_to_affine": (None, _POINTER, _POINTER),
     "p1_add_or_double_affine": (None, _POINTER, _POINTER, _POINTER),
     "p1_mult": (None, _POINTER, _POINTER, _POINTER, _SIZE),
@@ -143,11 +144,12 @@ def add(left: G1, right: G1) -> G1:
 
 def shifts(point: G1, bits: int, count: int) -> G1:
     """P, 2^bits·P, 2^(2·bits)·P, …"""
-    jacobian, points = _call("p1_from_affine", 144, _one(point, G1_BYTES)), [point]
+    if point == INFINITY:  # it has no inverse to share with the others
+        return G1(point * count)
+    jacobians, step = [_call("p1_from_affine", 144, _one(point, G1_BYTES))], (1 << bits).to_bytes(8, "little")
     for _ in range(count - 1):
-        jacobian = _call("p1_mult", 144, jacobian, (1 << bits).to_bytes(8, "little"), bits + 1)
-        points.append(_affine(jacobian))
-    return G1(b"".join(points))
+        jacobians.append(_call("p1_mult", 144, jacobians[-1], step, bits + 1))
+    return G1(_call("p1s_to_affine", count * G1_BYTES, _array(b"".join(jacobians)), count))
 
 
 def multiply(point: G1, scalar: Scalar) -> G1:

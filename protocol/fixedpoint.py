@@ -32,8 +32,12 @@ def quantise(values: NDArray[Any], fraction_bits: int, what: str) -> Floats:
             f"{what} holds {largest:.3g}, which overflows 62 bits at {fraction_bits} fraction bits; "
             "scale it down, or register the model with fewer --fraction-bits"
         )
-    fraction, whole = np.modf(values * 2.0**fraction_bits)
-    return np.asarray(whole + np.trunc(2 * fraction) + 0.0)  # + 0.0 turns −0 into 0
+    scaled = np.asarray(values * 2.0**fraction_bits)
+    # Adding ½ itself would round the float just below ½ up to 1, and odd numbers past 2^52 to even ones.
+    scaled += np.copysign(np.nextafter(0.5, 0), scaled)
+    np.trunc(scaled, out=scaled)
+    scaled += 0.0  # turns −0 into 0
+    return scaled
 
 
 def rescale(accumulator: Integers, bits: int) -> Integers:
