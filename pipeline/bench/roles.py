@@ -28,7 +28,7 @@ from .timing import Figures, Stopwatch, summary
 Meter = Callable[[str], AbstractContextManager[None]]
 
 # What is reported, and the steps that make it up.
-_ROLES = {
+ROLES = {
     "execute": ["execute"],
     "prove": ["publish", "prove"],
     "verifier": ["verify", "settle"],
@@ -99,16 +99,16 @@ def measure_block(home: Home, model: Model, rows: int, seconds: float) -> Figure
             with watch("replay"):
                 replay(x)
             roles.block("0", roles.order.blobs[0], watch)
-    times = {"replay": watch.laps["replay"]} | {role: watch.sum(*steps) for role, steps in _ROLES.items()}
+    times = {"replay": watch.laps["replay"]} | {role: watch.sum(*steps) for role, steps in ROLES.items()}
     base = statistics.median(times["replay"])
     return {
         "tokens": rows,
         "runs": len(times["replay"]),
         "seconds": {role: summary(laps) for role, laps in times.items()},
-        "ratio": {role: round(statistics.median(times[role]) / base, 4) for role in _ROLES},
+        "ratio": {role: round(statistics.median(times[role]) / base, 4) for role in ROLES},
         "steps": {step: round(statistics.median(laps), 6) for step, laps in watch.laps.items()},
         "bytes": roles.bytes,
-        "peak_bytes": {role: max(peaks.bytes[step] for step in steps) for role, steps in _ROLES.items()},
+        "peak_bytes": {role: max(peaks.bytes[step] for step in steps) for role, steps in ROLES.items()},
     }
 
 

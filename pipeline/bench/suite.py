@@ -17,7 +17,7 @@ from gkr_hnd.workers.registrar import Source
 
 from ..checkpoint import open_checkpoint
 from ..registering import install, locate
-from . import experiments, generation, jobs, pools, projection, roles, synthetic
+from . import experiments, generation, jobs, pools, profile, projection, roles, synthetic
 from .models import SHAPES, random_source
 from .timing import Figures
 
@@ -84,6 +84,11 @@ def _gpt2(suite: Suite) -> Figures:
     return {**shape, "register": registered, "generation": texts, "blocks": suite.blocks(model, _TOKENS)}
 
 
+def _profile(suite: Suite) -> Figures:
+    model = install(suite.home, random_source(replace(SHAPES["hnd-32m"], blocks=1)), "profiled")
+    return profile.measure(suite.home, model, 10 if suite.full else 3)
+
+
 def _projection(suite: Suite) -> Figures:
     for needed in ("queue", "hnd-32m"):
         if needed not in suite.figures:
@@ -100,6 +105,7 @@ _SECTIONS: dict[str, Callable[[Suite], Figures]] = {
     "parallel": lambda suite: pools.parallel(suite.home),
     "field": lambda suite: synthetic.measure(suite.home, 5 if suite.full else 3),
     "hnd-32m": lambda suite: _shape("hnd-32m", _TOKENS if suite.full else _TOKENS[:-1], (8, 512), suite),
+    "profile": _profile,
     "large-tiles": partial(_shape, "hnd-32m", _TOKENS, (), tile=128),
     "hnd-124m": partial(_shape, "hnd-124m", _TOKENS, (8,)),
     "7b-block": partial(_shape, "7b-block", (8, 128, 1024), ()),

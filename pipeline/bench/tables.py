@@ -135,7 +135,7 @@ def _rows(section: Figures) -> Iterator[str]:
 
 
 _OTHERS = {"queue": _queue, "parallel": _parallel, "field": _field} | dict.fromkeys(
-    ("precision", "chain", "sizes", "projection"), _rows
+    ("precision", "chain", "sizes", "profile", "projection"), _rows
 )
 
 

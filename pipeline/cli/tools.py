@@ -31,8 +31,8 @@ def bench(
         list[str] | None,
         typer.Argument(
             metavar="[SECTION]...",
-            help="queue and hnd-32m by default. Also precision, chain, sizes, parallel, field, large-tiles, "
-            "hnd-124m, 7b-block, gpt2 and projection.",
+            help="queue and hnd-32m by default. Also precision, chain, sizes, parallel, field, profile, "
+            "large-tiles, hnd-124m, 7b-block, gpt2 and projection.",
         ),
     ] = None,
     full: Annotated[bool, typer.Option("--full", help="Longer runs, and every section by default.")] = False,
