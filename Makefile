@@ -10,7 +10,7 @@ demo: .venv/.product
 test: .venv/.dev
 	$(BIN)/pytest $(PYTEST_ARGS)
 
-# AGREEMENT_MODEL names another model than distilgpt2.
+# AGREEMENT_MODEL names another model than distilgpt2, and AGREEMENT_BITS other fraction bits than 20.
 agreement: .venv/.dev .venv/.agreement
 	$(BIN)/pytest -m agreement -s tests/agreement $(PYTEST_ARGS)
 

@@ -24,6 +24,7 @@ from gkr_hnd.workers.tokenizer import Tokenizer
 pytestmark = pytest.mark.agreement
 
 MODEL = os.environ.get("AGREEMENT_MODEL", "distilbert/distilgpt2")
+BITS = int(os.environ.get("AGREEMENT_BITS", 20))  # of the first test; the others use the default
 TEXTS = {path.stem: path.read_bytes().decode() for path in sorted(Path(__file__).parent.glob("texts/*.txt"))}
 TRAINER = Path(__file__).parents[2] / "examples" / "train_hnd.py"
 SCALE = 2**20
@@ -42,11 +43,11 @@ def tensor(values):
     return torch.tensor(values)
 
 
-def surprise(logits, tokens):
-    """−Σ log p of each token after the first."""
-    shifted = logits[:-1] - logits[:-1].max(axis=1, keepdims=True)
-    chosen = shifted[np.arange(len(shifted)), tokens[1:]]
-    return (np.log(np.exp(shifted, out=shifted).sum(axis=1)) - chosen).sum()
+def compare(ours, theirs, following):
+    """Of one position: the same top token, the widest gaps of logit and of log p, and both −log p."""
+    a, b = (row - row.max() - np.log(np.exp(row - row.max()).sum()) for row in (ours, theirs))
+    surprises = (np.nan, np.nan) if following is None else (-a[following], -b[following])
+    return ours.argmax() == theirs.argmax(), np.abs(ours - theirs).max(), np.abs(a - b).max(), *surprises
 
 
 @pytest.fixture(scope="module")
@@ -63,18 +64,19 @@ def test_logits_top_tokens_and_perplexity(published):
     lengths = list(map(len, sequences))
     assert (max(lengths), sum(lengths) >= 2000) == (1024, True)
 
-    same, gap, nats = 0, 0, np.zeros(2)
-    for name, tokens, integers in zip(TEXTS, sequences, exact_logits(source, sequences), strict=True):
-        ours, theirs = integers / SCALE, model(tensor([tokens])).logits[0].numpy()
-        agreeing, widest = (ours.argmax(axis=1) == theirs.argmax(axis=1)).sum(), np.abs(ours - theirs).max()
-        print(f"{name}: the same top token at {agreeing} of {len(tokens)}; logits within {widest:.4f}")
-        same, gap = same + agreeing, max(gap, widest)
-        nats += surprise(ours, tokens), surprise(theirs, tokens)
-    ours, theirs = np.exp(nats / (sum(lengths) - len(lengths)))
-    print(f"{MODEL}: the same top token at {same} of {sum(lengths)}; logits within {gap:.4f}")
+    positions = []
+    for name, tokens, integers in zip(TEXTS, sequences, exact_logits(source, sequences, BITS), strict=True):
+        rows = zip(integers, model(tensor([tokens])).logits[0].numpy(), [*tokens[1:], None], strict=True)
+        positions += (found := [compare(ours / 2**BITS, *rest) for ours, *rest in rows])
+        print(f"{name}: {len(tokens)} tokens, logits within {max(row[1] for row in found):.4f}")
+    same, gaps, log_gaps, *surprises = np.array(positions).T
+    ours, theirs = np.exp(np.nanmean(surprises, axis=1))
+    print(f"{MODEL}, {BITS} fraction bits: the same top token at {same.sum():.0f} of {len(same)}")
+    print(f"logits within {gaps.max():.4f}; positions past 0.02: {(gaps > 0.02).sum()}")
+    print(f"log-probabilities within {log_gaps.max():.4f}")
     print(f"perplexity {ours:.5f} against {theirs:.5f}, {abs(ours / theirs - 1):.5%} apart")
-    assert same >= 0.999 * sum(lengths)
-    assert gap <= 0.02
+    assert same.mean() >= 0.999
+    assert gaps.max() <= 0.02
     assert abs(ours / theirs - 1) <= 1e-4
 
 
