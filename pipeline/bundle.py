@@ -32,21 +32,27 @@ from gkr_hnd.workers.models import (
 def export_model(home: Home, model: Model, stages: Sequence[str], path: Path) -> None:
     """With the weights of `stages`."""
     with files.writing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr("bundle", with_header("bundle", home.models.name_of(model.id).encode()))
-        archive.writestr("registration", write_registration(model))
+
+        def add(member: str, data: bytes) -> None:
+            archive.writestr(zipfile.ZipInfo(member), data)  # undated, so that no clock changes a bundle
+
+        add("bundle", with_header("bundle", home.models.name_of(model.id).encode()))
+        add("registration", write_registration(model))
         if model.registration.tokenizer:
-            archive.writestr("tokenizer", home.models.tokenizer(model))
+            add("tokenizer", home.models.tokenizer(model))
         if stages:
-            archive.writestr("parameters", home.models.parameters(model.registration.parameters).data)
+            add("parameters", home.models.parameters(model.registration.parameters).data)
         for stage in stages:
             for name, matrix in home.models.weights(model.stages[stage]).matrices.items():
-                archive.writestr(f"weights/{stage}/{name}", matrix.values.astype("<f8").tobytes())
+                add(f"weights/{stage}/{name}", matrix.values.astype("<f8").tobytes())
 
 
 def import_model(home: Home, path: Path, name: str | None) -> tuple[str, Model, list[str]]:
     """The model's name here, the model, and the stages whose weights were checked and kept."""
     try:
         with zipfile.ZipFile(path) as archive:
+            if any(member.compress_size > path.stat().st_size for member in archive.infolist()):
+                raise zipfile.BadZipFile("a member claims to be larger than the file")
             return _import(home, archive, name)
     except OSError as error:
         raise BadInput(f"cannot read {path}: {error.strerror or error}") from None

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.protocol.limits import MAX_BLOB_BYTES
 from gkr_hnd.workers import files
 from gkr_hnd.workers.text import read_json, reading
+
+MAX_OUTPUT_TEXT_BYTES = 128 << 20  # the field relation's largest output takes 49 MB
 
 
 def write_output(path: Path, output: NDArray[Any]) -> None:
@@ -29,7 +30,7 @@ def read_output(path: Path) -> NDArray[Any]:
     with reading(path), path.open("rb") as file:
         if file.read(6) == b"\x93NUMPY":
             return read_npy(path)
-    rows = read_json(path, MAX_BLOB_BYTES)
+    rows = read_json(path, MAX_OUTPUT_TEXT_BYTES)
     if not isinstance(rows, list) or not all(_is_row(row) and len(row) == len(rows[0]) for row in rows):
         raise BadInput(f"{path} is not an output that `gkr-hnd result` wrote")
     return np.array([list(map(int, row)) for row in rows], dtype=object)

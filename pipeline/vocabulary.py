@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.protocol.limits import MAX_TOKENIZER_BYTES
+from gkr_hnd.protocol.limits import MAX_TOKENIZER_BYTES, require
 from gkr_hnd.workers.text import read_json, read_text
 from gkr_hnd.workers.tokenizer import Tokenizer
 
@@ -25,6 +25,7 @@ def read_tokenizer(folder: Path, end_of_text: int | None) -> bytes | None:
         raise BadInput(f"{path} must hold a JSON object")
     # A prompt is refused when it is too long, and never cut or padded in silence.
     data = json.dumps(values | {"truncation": None, "padding": None}, separators=(",", ":")).encode()
+    require("the size in bytes of the tokenizer, written in ASCII,", len(data), MAX_TOKENIZER_BYTES)
     Tokenizer(data)
     return data
 

@@ -56,6 +56,7 @@ CREATE TABLE jobs (
     posted INTEGER NOT NULL DEFAULT 0  -- its request may be in Redis
 );
 CREATE INDEX by_status ON jobs (status);
+CREATE INDEX by_expiry ON jobs (status, expires);
 CREATE INDEX by_posted ON jobs (posted);
 CREATE TABLE items (job TEXT NOT NULL, name TEXT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (job, name));
 PRAGMA user_version = {VERSION}

@@ -10,7 +10,7 @@ from gkr_hnd.crypto.keys import SecretKey, seal
 from gkr_hnd.protocol.draft import draft
 from gkr_hnd.protocol.encoding import Between, Record
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES
+from gkr_hnd.protocol.limits import MAX_BLOB_BYTES, MAX_REGISTRATION_BYTES, require
 from gkr_hnd.protocol.messages import Generation, Proof, Statement
 from gkr_hnd.protocol.registration import Stage, Weights
 from gkr_hnd.protocol.relations import Execution, relation_of
@@ -54,6 +54,8 @@ class Prover:
 
     def execute(self, job: Job, name: str, rows: int, boundary: Blob, supplied: Blob | None) -> Run:
         stage = job.model.stages[name]
+        size = relation_of(job.model).witness_size(stage, rows)
+        require(f"the size in bytes of a block's witness at {rows} tokens", size, MAX_BLOB_BYTES)
         weights, choice = self._weights(stage), job.choice(name)
         execution = relation_of(job.model).execute(stage, weights, rows, boundary, supplied, choice)
         return Run(job, stage, rows, boundary, execution)

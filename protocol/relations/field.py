@@ -16,13 +16,13 @@ from gkr_hnd.crypto.field import SCALAR_BYTES, P, Scalar, Vector
 from gkr_hnd.crypto.grid import weigh_rows
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.matrix import Floats, Integers
-from gkr_hnd.crypto.multilinear import eq_table
+from gkr_hnd.crypto.multilinear import eq_table, variables
 from gkr_hnd.crypto.transcript import Point, Transcript
 
 from .. import corrections, tensors
 from ..architectures.hnd import Hnd
 from ..encoding import Between, Record
-from ..limits import MAX_ARGUMENT_BYTES, MAX_FIELD_ENTRIES
+from ..limits import MAX_ARGUMENT_BYTES, MAX_FIELD_ENTRIES, MAX_RECEIPT_BYTES
 from ..messages import Choice, Evaluation, Query, Request, Scalars, Statement
 from ..registration import Model, Stage, Weights
 from . import openings
@@ -69,6 +69,11 @@ class Field(Relation):
         entries = rows * (shape.heads * rows + shape.hidden + 7 * shape.width)
         if entries > MAX_FIELD_ENTRIES:
             return f"needs {entries:,} field elements a block, and the limit is {MAX_FIELD_ENTRIES:,}"
+        # Each head has four sum-checks. 1,024 scalars cover the other ones, and the signed records.
+        scalars = shape.heads * (16 * variables(rows) + 2 * variables(shape.width // shape.heads) + 7) + 1024
+        size = shape.blocks * (SCALAR_BYTES * scalars + 8 * rows * corrections.width(shape))
+        if size > MAX_RECEIPT_BYTES:
+            return f"may need a receipt of {size:,} bytes, and the limit is {MAX_RECEIPT_BYTES:,}"
         return None
 
     def encode_input(self, x: Integers) -> Blob:
