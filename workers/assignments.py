@@ -21,8 +21,7 @@ class Assignments:
     def __init__(self, home: Home, model: Model):
         self._home, self._parties = home, home.parties()
         self._path: Path = home.models.folder(model.id) / "assignments.json"
-        self._chosen: dict[str, dict[str, list[str]]] = read_stored(self._path, "stages", _is_choice)
-        self._model = model
+        self._model, self._chosen = model, self._read()
 
     def __getitem__(self, stage: str) -> Assignment:
         (prover,), evaluators = (self._keys(stage, role) for role in (Role.PROVER, Role.EVALUATOR))
@@ -33,15 +32,21 @@ class Assignments:
 
     def choose(self, stages: Iterable[str], prover: str | None, evaluators: Sequence[str]) -> None:
         require("the number of evaluators of a block", len(evaluators), MAX_EVALUATORS)
-        for role, names in ((Role.PROVER, [prover] if prover else []), (Role.EVALUATOR, list(evaluators))):
+        choice = {Role.PROVER: [prover] if prover else [], Role.EVALUATOR: list(evaluators)}
+        for role, names in choice.items():
             for name in names:
                 self._key(name, role)
-            for stage in stages if names else ():
-                self._chosen.setdefault(stage, {})[role] = names
-        files.write(self._path, json.dumps({"version": 1, "stages": self._chosen}, indent=1).encode())
+        with self._home.lock("assign"):
+            self._chosen = self._read()  # another command may have chosen meanwhile
+            for stage in stages:
+                self._chosen.setdefault(stage, {}).update({r: names for r, names in choice.items() if names})
+            files.write(self._path, json.dumps({"version": 1, "stages": self._chosen}, indent=1).encode())
 
     def same_party(self, first: bytes, second: bytes) -> bool:
         return any({first, second} <= set(identity.values()) for identity in self._parties.values())
+
+    def _read(self) -> dict[str, dict[str, list[str]]]:
+        return read_stored(self._path, "stages", _is_choice)
 
     def _keys(self, stage: str, role: Role) -> tuple[bytes, ...]:
         names = self._chosen.get(stage, {}).get(role) or self._default(stage, role)

@@ -5,13 +5,14 @@ import zipfile
 
 import numpy as np
 import pytest
-from live_harness import wait_for
+from live_harness import configure, wait_for
 from live_tools import Batch, ended, places, rig, rigged_worker, small_checkpoint, small_input, steps_of
 
 from gkr_hnd.pipeline import Client
 from gkr_hnd.pipeline.bundle import import_model
+from gkr_hnd.workers.assignments import Assignments
 from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import parse_identity
+from gkr_hnd.workers.identity import Role, parse_identity
 
 HOSTS = {"p1": "prover", "p2": "prover", "e1": "evaluator", "e2": "evaluator"}
 
@@ -24,6 +25,7 @@ class World:
         options = {name: ["--role", role] for name, role in HOSTS.items()}
         self.identities = self.init(client=["--role", "client,registrar"], **options)
         self.init(v2=["--role", "verifier", "--key", "client/keys/verifier.key"])
+        configure(self.home("client"), evaluator_deadline=3600)  # so that block 0 is e1's, however slow it is
         self.client = Client(self.home("client"))
         self.client.register(small_checkpoint(lab.folder / "small"), "small")
         for name in [*HOSTS, "v2"]:
@@ -105,6 +107,17 @@ def test_an_import_checks_the_weights_and_the_registrar(world):
     assert "does not trust" in world.cli("stranger", "import", "public.bundle", code=2).err
 
 
+def test_assignments_made_at_the_same_time_are_both_kept(world):
+    home = Home(world.home("client"))
+    model, keys = home.models.find("small"), {n: home.parties()[n][Role.PROVER] for n in ("p1", "p2")}
+    for provers in (["p2", "p1"], ["p1", "p2"]):  # the second is as it was
+        for opened, stage, prover in zip(
+            [Assignments(home, model) for _ in "12"], "12", provers, strict=True
+        ):
+            opened.choose([stage], prover, [])
+        assert [Assignments(home, model)[stage].prover for stage in "12"] == [keys[name] for name in provers]
+
+
 def test_a_job_crosses_the_parties_and_its_receipt_names_them(world):
     (batch := Batch(world.client, 2)).check()
     result = world.client.result(batch.jobs[0])
@@ -121,13 +134,13 @@ def test_a_silent_evaluator_gives_way_to_the_next(world):
 
 
 def test_a_signed_wrong_answer_is_final(world):
-    rig(world.home("e1"), evaluate_1="lie")
+    rig(world.home("e1"), evaluate_0="lie")
     status = ended(world.client, job := world.client.submit("small", small_input()))
     rig(world.home("e1"))
-    assert (status.status, status.block, status.reason) == ("rejected", "1", "evaluation")
+    assert (status.status, status.block, status.reason) == ("rejected", "0", "evaluation")
     Batch(world.client, 1).check()
     assert world.client.status(job).status == "rejected"
-    assert not steps_of(world.home("e2"), job)
+    assert "evaluate_0" not in dict(steps_of(world.home("e2"), job))
 
 
 def test_a_party_scales_only_its_own_pools(world):
