@@ -9,6 +9,7 @@ with Lab(tmp_path) as lab:
 import atexit
 import json
 import os
+import secrets
 import shutil
 import signal
 import socket
@@ -50,9 +51,12 @@ def wait_for(condition, what="the condition", seconds=PATIENCE):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the ports of outgoing connections, so that none takes it while a test's server is down."""
+    while True:
+        port = 20_000 + secrets.randbelow(12_000)
+        with suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 @cache

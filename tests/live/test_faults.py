@@ -107,12 +107,15 @@ def test_the_waiting_client_is_killed(bench):
 
 
 def test_up_is_killed_and_resumes_its_jobs(bench):
-    batch = bench.jobs(24)
+    batch = bench.jobs(8)
+    bench.pool("evaluator").suspend()
+    last = Batch(bench.client, 1)
     before = bench.up.stop(signal.SIGKILL)
     bench.lab.check_nothing_left()
-    assert {"queued", "running"} & set(batch.statuses())
+    assert last.statuses() in (["queued"], ["running"])
     bench.up = bench.lab.up(bench.home)
     batch.check()
+    last.check()
     assert "rejected" not in before.err + bench.up.err
 
 

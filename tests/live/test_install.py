@@ -13,6 +13,7 @@ from live_harness import TESTS
 
 FILES = ["pyproject.toml", "README.md", "LICENSE"]
 FOLDERS = ["crypto", "protocol", "workers", "tasks", "pipeline"]
+DATA = ["dashboard/templates", "dashboard/static", "models/hnd-tiny"]
 
 
 def call(*command, **options):
@@ -55,7 +56,8 @@ def test_from_a_wheel_and_from_git(lab, source):
     )
     installed = install(lab.folder / "from-wheel", next(lab.folder.glob("*.whl")))
     modules = {path.relative_to(source) for name in FOLDERS for path in (source / name).rglob("*.py")}
-    assert {"gkr_hnd" / path for path in modules} <= installed
+    data = {path.relative_to(source) for name in DATA for path in (source / "pipeline" / name).iterdir()}
+    assert {"gkr_hnd" / path for path in modules | data} <= installed
 
     git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.com"]
     for words in (["init"], ["add", *FILES, *FOLDERS], ["commit", "--no-gpg-sign", "-m", "All"]):

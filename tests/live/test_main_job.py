@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from live_harness import CORRECTIONS, INPUT, expected
+from live_harness import CORRECTIONS, INPUT, expected, wait_for
 from live_tools import Batch, child_of, small_checkpoint, small_input
 
 from gkr_hnd.pipeline import Client
@@ -33,6 +33,7 @@ def test_submit_result_status_and_audit(lab, up):
 
     result = lab.cli("result", job[:8], "--output", "y.npy", "--receipt", "receipt", "--json")
     assert (result.json["job"], result.json["status"], result.json["shared_home"]) == (job, "accepted", True)
+    assert result.json.keys() >= {"model_id", "shape", "output", "receipt"}
     assert "block 3 accepted" in result.err
     output = np.load(lab.folder / "y.npy")
     assert output.dtype == np.float64
@@ -47,6 +48,7 @@ def test_submit_result_status_and_audit(lab, up):
     (lab.folder / "tampered").write_bytes(receipt)
     refused = lab.cli("audit", "tampered", "--json", code=3).json
     assert (refused["status"], refused["reason"]) == ("rejected", "signature")
+    assert refused.keys() >= {"error", "detail", "block", "step"}
 
 
 def test_run_with_supplied_corrections_uses_the_cluster_that_is_up(lab, up):
@@ -57,12 +59,17 @@ def test_run_with_supplied_corrections_uses_the_cluster_that_is_up(lab, up):
 
 
 def test_status_shows_every_queue_served(lab, up):
-    status = lab.cli("status", "--json").json
+    def all_served():  # on a busy host, a worker's announcement can come late
+        status = lab.cli("status", "--json").json
+        return all(row["served"] for row in status["queues"]) and status
+
+    status = wait_for(all_served, "every queue to be served")
     assert status["problem"] is None
     assert {(row["block"], row["role"]) for row in status["queues"]} >= {
         (block, role) for block in "0123" for role in ("prover", "verifier", "evaluator")
     }
     assert {(row["served"], row["processes"]) for row in status["queues"]} == {(True, 1)}
+    assert status["queues"][0].keys() >= {"model", "party", "queue", "depth"}
 
 
 def test_the_embedded_server_is_this_users_alone(lab, up):
