@@ -1,0 +1,170 @@
+"""What a program written against an earlier release may rely on. Add to this file; never change or remove."""
+
+import json
+from dataclasses import fields
+from inspect import Parameter, signature
+
+import pytest
+from live_harness import INPUT
+from typer.main import get_command
+from typer.testing import CliRunner
+
+from gkr_hnd import pipeline
+from gkr_hnd.pipeline.cli.common import app
+from gkr_hnd.workers.settings import Settings
+
+
+class Client:
+    def __init__(self, home=None, broker=None): ...
+    def register(self, checkpoint, name, *, fraction_bits=20, relation="fixed", tile=None, progress=None): ...
+    def submit(self, model, x, *, corrections=None, expires_in=86_400): ...
+    def submit_prompt(
+        self, model, prompt, *, max_new_tokens=None, temperature=None, top_k=None, top_p=None, seed=None,
+        expires_in=86_400,
+    ): ...  # fmt: skip
+    def result(self, job, *, timeout=600, serve=False, progress=None): ...
+    def run(self, model, x, *, corrections=None, timeout=600): ...
+    def generate(
+        self, model, prompt, *, max_new_tokens=None, temperature=None, top_k=None, top_p=None, seed=None,
+        timeout=600,
+    ): ...  # fmt: skip
+    def status(self, job): ...
+    def cancel(self, job): ...
+    def audit(self, receipt, *, output=None): ...
+    def cluster(self, *, timeout=60): ...
+
+
+FIELDS = {
+    "JobStatus": "job model status blocks block step reason detail",
+    "Result": "job model_id output receipt shared_home generated",
+    "Generated": "tokens text prompt_tokens prompt max_new_tokens temperature top_k top_p seed",
+    "Attestation": "job model model_id relation rows input_digest output_digest corrections history "
+    "registrar client verifier provers evaluators shared_home generated",
+}
+ERRORS = ["BadInput", "Rejected", "Unavailable"]
+REASONS = (
+    "malformed version signature wrong-key binding untrusted registration sumcheck opening witness range "
+    "input output corrections evaluation chain stopping"
+)
+SETTINGS = "broker jobs_in_flight megabytes_in_flight evaluator_deadline step_deadline"
+
+# `_` is an argument and `[_]` an optional one. `--a` is a switch; `--a=` takes a value, `--a=1` has a
+# default, `--a=!` is required and `--a=*` may be repeated.
+EVERYWHERE = "--home= --broker= --json"
+COMMANDS = {
+    "demo": "",
+    "bench": "",
+    "register": "_ --name=! --fraction-bits=20 --relation=fixed --tile=",
+    "export": "_ --role=! --output=! --blocks=",
+    "import": "_ --name=",
+    "assign": "_ --blocks= --prover= --evaluator=*",
+    "submit": "_ --input=! --corrections= --expires-in=86400",
+    "result": "_ --output= --receipt= --timeout=600",
+    "run": "_ --input=! --corrections= --output= --receipt= --timeout=600 --expires-in=86400",
+    "generate": "_ [_] --prompt-file= --max-new-tokens= --temperature= --top-k= --top-p= --seed= --receipt= "
+    "--timeout=600 --expires-in=86400",
+    "status": "[_]",
+    "cancel": "_",
+    "audit": "_ --output=",
+    "up": "--concurrency= --flower --flower-port=5555 --flower-address=127.0.0.1 --flower-login-file=",
+    "worker": "_ --model= --blocks= --concurrency=",
+    "scale": "_ --role=! --block=! --to=!",
+    "queues": "_ --model= --blocks=",
+    "dispatch": "",
+    "flower": "--port=5555 --address=127.0.0.1 --login-file=",
+    "init": "--role=* --key=",
+    "identity": "",
+    "trust add": "_ _",
+    "trust remove": "_",
+    "trust list": "",
+    "acl": "[_] --flower --user=",
+}
+
+
+def test_the_python_names():
+    assert set(pipeline.__all__) >= {"Client", "Error", "Reason", *ERRORS, *FIELDS}
+    assert all(getattr(pipeline, name).__name__ == name for name in pipeline.__all__)
+
+
+@pytest.mark.parametrize("method", [name for name, value in vars(Client).items() if callable(value)])
+def test_a_clients_method(method):
+    promised, actual = (signature(getattr(kind, method)).parameters for kind in (Client, pipeline.Client))
+    for index, (name, old) in enumerate(promised.items()):
+        assert old.default in (Parameter.empty, actual[name].default)
+        assert actual[name].kind in (old.kind, Parameter.POSITIONAL_OR_KEYWORD)
+        assert old.kind == Parameter.KEYWORD_ONLY or list(actual)[index] == name
+    assert not [name for name in actual.keys() - promised.keys() if actual[name].default is Parameter.empty]
+
+
+@pytest.mark.parametrize("kind", FIELDS)
+def test_the_fields_of_a_result(kind):
+    assert {field.name for field in fields(getattr(pipeline, kind))} >= set(FIELDS[kind].split())
+
+
+def test_errors_and_reasons():
+    kinds = [getattr(pipeline, name) for name in ERRORS]
+    assert all(issubclass(kind, pipeline.Error) for kind in kinds)
+    assert not [(a, b) for a in kinds for b in kinds if a is not b and issubclass(a, b)]
+    assert vars(pipeline.Rejected(pipeline.Reason.CHAIN, "")).keys() >= {"reason", "detail", "block", "step"}
+    for value in REASONS.split():
+        assert pipeline.Reason[value.upper().replace("-", "_")] == value
+
+
+def test_the_settings():
+    assert {field.name for field in fields(Settings)} >= set(SETTINGS.split())
+
+
+def spellings(parameter):
+    if parameter.param_type_name == "argument":
+        return ["_" if parameter.required else "[_]"]
+    default = "" if parameter.default is None else parameter.default
+    value = "!" if parameter.required else "*" if parameter.multiple else default
+    return [flag if parameter.is_flag else f"{flag}={value}" for flag in parameter.opts]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_commands_flags(name):
+    command = get_command(app)
+    for word in name.split():
+        command = command.commands[word]
+    promised = f"{COMMANDS[name]} {EVERYWHERE}".split()
+    added = [word for parameter in command.params for word in spellings(parameter)]
+    for word in promised:
+        assert word in added
+        added.remove(word)
+    assert not [word for word in added if word == "_" or word.endswith("=!")]
+
+
+def test_json_keys_and_exit_codes_without_a_server(tmp_path, monkeypatch):
+    """tests/live/test_main_job.py has those that need one."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GKR_HND_HOME", "home")
+    monkeypatch.setenv("GKR_HND_ACL_PASSWORD", "password")
+
+    def check(line, keys, *more, code=0):
+        outcome = CliRunner().invoke(app, [*line.split(), *map(str, more), "--json"])
+        assert outcome.exit_code == code, outcome.output
+        printed = json.loads(outcome.stdout)
+        assert printed.keys() >= set(keys.split())
+        return printed
+
+    other = check("init --role evaluator --home other", "identity home")["identity"]
+    check("identity", "identity")
+    check(f"trust add other {other}", "party roles")
+    check("trust list", "parties")
+    check("acl other", "user acl")
+    check("register hnd-tiny --name m", "model model_id")
+    check("export m --role verifier --output bundle", "model_id output blocks")
+    check("import bundle --name n", "model model_id blocks")
+    check("assign m --evaluator other", "blocks prover evaluators")
+    check("scale m --role prover --block 0 --to 2", "model role block least most")
+    check("queues prover", "queues")
+    job = check("submit m --input", "job status", INPUT)["job"]
+    (listed,) = check("status", "broker problem models counts jobs queues")["jobs"]
+    assert listed.items() >= {"job": job, "model": "m", "status": "queued"}.items()
+    check(f"status {job}", FIELDS["JobStatus"])
+    assert check(f"result {job} --timeout 0", "job status error", code=4)["status"] == "unavailable"
+    check(f"cancel {job}", "job status")
+    assert check(f"result {job}", "job error model block step reason detail", code=4)["status"] == "cancelled"
+    assert check("result 000000", "status error", code=2)["status"] == "error"
+    check("trust remove other", "removed")
