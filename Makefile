@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := crypto protocol workers tasks pipeline
 
-.PHONY: demo test agreement mutation check
+.PHONY: demo test agreement mutation fuzz check
 
 demo: .venv/.product
 	$(BIN)/gkr-hnd demo
@@ -17,6 +17,11 @@ agreement: .venv/.dev .venv/.agreement
 # FILES narrows it to some files or lines, as in FILES=protocol/verdict.py:37.
 mutation: .venv/.dev
 	$(BIN)/python tests/mutation.py $(FILES)
+
+# Processor time for each target. FUZZ_TARGETS names some of those in tests/fuzz/fuzz_targets.py.
+FUZZ_SECONDS ?= 10
+fuzz: .venv/.dev .venv/.fuzz
+	PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/fuzz/run_atheris.py $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
 check: .venv/.dev .mypy-path
 	$(BIN)/ruff check .
