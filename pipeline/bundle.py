@@ -51,8 +51,9 @@ def import_model(home: Home, path: Path, name: str | None) -> tuple[str, Model, 
     """The model's name here, the model, and the stages whose weights were checked and kept."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if any(member.compress_size > path.stat().st_size for member in archive.infolist()):
-                raise zipfile.BadZipFile("a member claims to be larger than the file")
+            size = path.stat().st_size
+            if any(member.header_offset + member.compress_size > size for member in archive.infolist()):
+                raise zipfile.BadZipFile("a member lies past the end of the file")
             return _import(home, archive, name)
     except OSError as error:
         raise BadInput(f"cannot read {path}: {error.strerror or error}") from None

@@ -1,6 +1,7 @@
 """Text to token ids and back, with the tokenizer whose digest a registration binds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import tokenizers
@@ -10,12 +11,10 @@ from gkr_hnd.crypto.errors import BadInput
 
 class Tokenizer:
     def __init__(self, data: bytes):
-        try:
+        with _failing("cannot be read"):
             loaded: Any = tokenizers.Tokenizer.from_str(data.decode())
-        except Exception as error:  # the library raises nothing narrower
-            raise BadInput(f"tokenizer.json cannot be read: {str(error)!r:.200}") from None
-        # tokenizers 1.0 moved `encode` and `decode`, and transformers still needs an older one.
-        self._tokenizer = loaded.compile() if hasattr(loaded, "compile") else loaded
+            # tokenizers 1.0 moved `encode` and `decode`, and transformers still needs an older one.
+            self._tokenizer = loaded.compile() if hasattr(loaded, "compile") else loaded
 
     def encode(self, text: str) -> list[int]:
         try:
@@ -24,7 +23,20 @@ class Tokenizer:
             raise BadInput(
                 f"the prompt is not valid text at character {error.start}; save it as UTF-8"
             ) from None
-        return list(self._tokenizer.encode(text).ids)
+        with _failing("cannot encode the prompt"):
+            return list(self._tokenizer.encode(text).ids)
 
     def decode(self, tokens: Sequence[int]) -> str:
-        return str(self._tokenizer.decode(list(tokens), skip_special_tokens=False))
+        with _failing("cannot decode the tokens"):
+            return str(self._tokenizer.decode(list(tokens), skip_special_tokens=False))
+
+
+@contextmanager
+def _failing(complaint: str) -> Iterator[None]:
+    """The library raises a bare `Exception`, or a Rust panic, which is not even that."""
+    try:
+        yield
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise BadInput(f"tokenizer.json {complaint}: {str(error)!r:.200}") from None

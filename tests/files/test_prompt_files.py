@@ -4,10 +4,10 @@ import json
 
 import pytest
 from homes import TILE, hnd_checkpoint, small_home
-from parties import small_hnd
+from parties import HND_TINY, small_hnd
 from typer.testing import CliRunner
 
-from gkr_hnd.crypto.errors import Unavailable
+from gkr_hnd.crypto.errors import BadInput, Unavailable
 from gkr_hnd.pipeline import Client
 from gkr_hnd.pipeline.cli.common import app
 from gkr_hnd.protocol.messages import Request
@@ -70,3 +70,21 @@ def test_a_bad_prompt_file_gets_its_cause(generate, tmp_path, data, cause):
 def test_a_missing_prompt_file_and_two_prompts(generate, tmp_path):
     assert "absent: No such file" in generate("--prompt-file", tmp_path / "absent")
     assert "not both" in generate("text", "--prompt-file", tmp_path / "absent")
+
+
+BPE = {"type": "BPE", "vocab": {"a": 0, "b": 1, "ab": 2}, "merges": ["a b"]}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"model": BPE | {"continuing_subword_prefix": "#####"}},
+        {"model": BPE | {"unk_token": "absent"}},
+        {"decoder": {"type": "Strip", "content": "a", "start": 5, "stop": 5}},
+    ],
+    ids=["reading", "encoding", "decoding"],
+)
+def test_a_tokenizer_on_which_the_library_fails_or_panics(change):
+    data = json.dumps(json.loads((HND_TINY / "tokenizer.json").read_bytes()) | change).encode()
+    with pytest.raises(BadInput, match=r"tokenizer\.json cannot"):
+        Tokenizer(data).decode(Tokenizer(data).encode("a?"))

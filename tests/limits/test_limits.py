@@ -308,18 +308,20 @@ def test_a_large_file_in_a_home(tmp_path, name, limit):
     )
 
 
-@pytest.mark.parametrize("lie", ["size", "compression"])
+@pytest.mark.parametrize("lie", ["size", "offset", "compression"])
 def test_a_bundle_cannot_ask_for_more_memory_than_its_own_size(home, tmp_path, lie):
     export_model(opened := Home(home), opened.models.find("block"), [], tmp_path / "true")
     with zipfile.ZipFile(tmp_path / "true") as true, zipfile.ZipFile(tmp_path / "false", "w") as false:
         false.writestr("bundle", true.read("bundle"))
         if lie == "compression":
             false.writestr("registration", bytes(64 << 20), zipfile.ZIP_DEFLATED)
+        elif lie == "offset":
+            false.getinfo("bundle").header_offset = 2**63
         else:
             false.writestr("registration", true.read("registration"))
             false.getinfo("registration").file_size = false.getinfo("registration").compress_size = 200 << 20
     assert_refused(
-        lambda: import_model(opened, tmp_path / "false", None), "BadInput: .*(larger than|compressed)"
+        lambda: import_model(opened, tmp_path / "false", None), "BadInput: .*(past the end|compressed)"
     )
 
 
