@@ -14,12 +14,12 @@ import billiard
 from celery import bootsteps, signals
 from celery.exceptions import SecurityWarning
 from celery.worker import consumer, state
-from threadpoolctl import threadpool_limits
 
 from gkr_hnd.crypto.errors import Error, Unavailable
 from gkr_hnd.crypto.keys import key_id
 from gkr_hnd.workers.home import Home, locate
 from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.process import tune
 
 from .app import create_app
 from .broker import Broker
@@ -106,7 +106,7 @@ def _prepare(**_: object) -> None:
     signal.signal(signal.SIGUSR2, _abort)
     # The pool's shared memory is an unlinked file, for which it would leave a new folder in /tmp when killed.
     multiprocessing.current_process()._config["tempdir"] = str(_home.run)  # type: ignore[attr-defined]
-    threadpool_limits(1)  # the pool's processes are the parallelism
+    tune()
 
 
 signals.worker_init.connect(_prepare)
