@@ -127,14 +127,16 @@ def test_coarser_weights(case, where, dropped_bits):
         case.with_weights(coarsen)
 
 
-@pytest.mark.parametrize(("opens", "reason"), [(True, Reason.OPENING), (False, Reason.SUMCHECK)])
+@pytest.mark.parametrize(
+    ("opens", "reason", "step"), [(True, Reason.OPENING, "verify"), (False, Reason.EVALUATION, "settle")]
+)
 @pytest.mark.parametrize("matrix", MATRICES, ids=" ".join)
-def test_one_weight_off_by_one_unit(case, matrix, opens, reason):
+def test_one_weight_off_by_one_unit(case, matrix, opens, reason, step):
     def nudge(stage, name, values):
         values[5 % len(values), 0] += (stage, name) == matrix  # token 5 and position 5 are both read
         return values
 
-    with rejected(reason, matrix[0], "verify"):
+    with rejected(reason, matrix[0], step):
         case.with_weights(nudge, opens)
 
 
