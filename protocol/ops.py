@@ -98,9 +98,12 @@ class Ops(ABC):
         height = self._shapes[name][0]
         if indices.min() < 0 or indices.max() >= height:
             raise malformed(f"an index is outside the {height:,} rows of `{name}`")
-        y, used = self._select(indices, name), np.unique(indices)
-        one_hot = Piece(slice(len(y)), used, (indices[None, :, None] == used).astype(np.int64))
-        self.products.append(Product(Table(len(y), height, [one_hot]), name, Table.dense(y)))
+        y, one_hot = self._select(indices, name), []
+        for top in range(0, len(y), BAND):  # in pieces, or T distinct indices would take T² entries
+            rows = slice(top, min(top + BAND, len(y)))
+            used = np.unique(indices[rows])
+            one_hot.append(Piece(rows, used, (indices[None, rows, None] == used).astype(np.int64)))
+        self.products.append(Product(Table(len(y), height, one_hot), name, Table.dense(y)))
         return y
 
     def linear(self, x: Integers, name: str) -> Integers:

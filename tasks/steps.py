@@ -74,7 +74,8 @@ def verify(task: Delivery) -> str:
             return _announce(task, outcome)
         memo = _remember(task, *outcome)
     # Each time the deadline passes in silence, one more of the request's evaluators is asked.
-    size = relation_of(job.model).witness_size(job.model.stages[task.stage], job.rows[-1])
+    stage, choice = job.model.stages[task.stage], job.choice(task.stage)
+    size = relation_of(job.model).witness_size(stage, job.rows[-1], choice)
     deadline = task.site.home.settings.evaluator_deadline + size / _SLOWEST_EVALUATOR
     waited = max(0, abs(time.time() - memo.time) - 1)  # the memo may be by a host whose clock is ahead
     for evaluator in job.assignment(task.stage).evaluators[: 1 + int(waited / deadline)]:

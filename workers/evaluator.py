@@ -29,7 +29,7 @@ class Evaluator:
             raise Foreign(Reason.BINDING, "the query is for more tokens than the model's context")
         if query.supplied and not (stage.name in model.blocks and architecture.corrections()):
             raise Foreign(Reason.BINDING, "the query supplies corrections to a stage that takes none")
-        witness = fetch(query.witness, relation.witness_size(stage, query.rows))
+        witness = fetch(query.witness, relation.witness_size(stage, query.rows, query.choice))
         if witness.digest != query.witness:
             raise Foreign(Reason.WITNESS, "the witness does not have the digest that the query names")
         try:

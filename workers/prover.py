@@ -53,10 +53,10 @@ class Prover:
         return len(tokens), token_boundary(tokens)
 
     def execute(self, job: Job, name: str, rows: int, boundary: Blob, supplied: Blob | None) -> Run:
-        stage = job.model.stages[name]
-        size = relation_of(job.model).witness_size(stage, rows)
+        stage, choice = job.model.stages[name], job.choice(name)
+        size = relation_of(job.model).witness_size(stage, rows, choice)
         require(f"the size in bytes of a block's witness at {rows} tokens", size, MAX_BLOB_BYTES)
-        weights, choice = self._weights(stage), job.choice(name)
+        weights = self._weights(stage)
         execution = relation_of(job.model).execute(stage, weights, rows, boundary, supplied, choice)
         return Run(job, stage, rows, boundary, execution)
 

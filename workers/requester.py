@@ -15,8 +15,8 @@ from gkr_hnd.protocol import chain, corrections
 from gkr_hnd.protocol.fixedpoint import quantise
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.limits import MAX_BLOB_BYTES, MAX_TOKENS, MAX_VOCABULARY, require
-from gkr_hnd.protocol.messages import MAX_TEMPERATURE, Assignment, Decoding, Generation, Request
-from gkr_hnd.protocol.registration import Model
+from gkr_hnd.protocol.messages import MAX_TEMPERATURE, Assignment, Choice, Decoding, Generation, Request
+from gkr_hnd.protocol.registration import HEAD, Model
 from gkr_hnd.protocol.relations import relation_of
 from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.protocol.stages import token_boundary
@@ -88,7 +88,7 @@ def order_generation(
             f"the prompt has {len(prompt)} tokens, and the model's context is {context}: that leaves room "
             f"for {room} new tokens, not {count}. Shorten the prompt, or ask for fewer"
         )
-    size = _witness_size(model, model.stages, len(prompt) + count - 1)
+    size = _witness_size(model, model.stages, len(prompt) + count - 1, Choice(len(prompt), decoding))
     generation = Generation(tuple(prompt), count, decoding)
     return _order(key, model, terms, len(prompt), [token_boundary(prompt)], size, generation)
 
@@ -123,8 +123,9 @@ def accept(job: Job, receipt: Signed, output: Blob) -> NDArray[Any]:
     return relation_of(job.model).decode_output(job.model, job.request.rows, output)
 
 
-def _witness_size(model: Model, stages: Iterable[str], rows: int) -> int:
-    sizes = [relation_of(model).witness_size(model.stages[name], rows) for name in stages]
+def _witness_size(model: Model, stages: Iterable[str], rows: int, choice: Choice | None = None) -> int:
+    size = relation_of(model).witness_size
+    sizes = [size(model.stages[name], rows, choice if name == HEAD else None) for name in stages]
     require(f"the size in bytes of a block's witness at {rows} tokens", max(sizes), MAX_BLOB_BYTES)
     return sum(sizes)
 

@@ -104,5 +104,5 @@ class Relation(ABC):
         """The tensors whose commitments a proof of this stage opens, in its order."""
 
     @abstractmethod
-    def witness_size(self, stage: Stage, rows: int) -> int:
+    def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None) -> int:
         """No witness of this stage has more bytes."""

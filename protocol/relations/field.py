@@ -135,7 +135,7 @@ class Field(Relation):
     def opened(self, stage: Stage) -> list[str]:
         return list(_OPENED) if stage.name in stage.model.blocks else []
 
-    def witness_size(self, stage: Stage, rows: int) -> int:
+    def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None) -> int:
         architecture = stage.model.architecture
         return 2 * tensors.largest_size(rows, architecture.width + corrections.width(architecture))
 

@@ -105,11 +105,12 @@ class Fixed(Relation):
     def opened(self, stage: Stage) -> list[str]:
         return [name for name in layout(stage, 1).names if name]
 
-    def witness_size(self, stage: Stage, rows: int) -> int:
+    def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None) -> int:
         architecture = stage.model.architecture
         accumulators = sum(shape.count * shape.width for shape in layout(stage, rows).shapes)
-        headers = 4096 + rows
-        return headers + 8 * rows * (architecture.width + corrections.width(architecture) + accumulators)
+        given, headers = architecture.width + corrections.width(architecture), 4096 + rows
+        skipped = min(choice.prompt - 1, rows) if choice else 0  # rows at which the head chooses nothing
+        return headers + 8 * (rows * given + (rows - skipped) * accumulators)
 
 
 def _by_name(stage: Stage, supplied: Integers | None) -> Mapping[str, Integers] | None:

@@ -8,10 +8,13 @@ from generating import GREEDY, drafted, exact_logits, generate, gpt2_parties, or
 from parties import Parties, random_checkpoint, rejected, small_hnd
 
 from gkr_hnd.crypto.errors import BadInput, Reason
+from gkr_hnd.protocol import tensors
 from gkr_hnd.protocol.decoding import choose
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.messages import Decoding
 from gkr_hnd.protocol.ops import BAND
+from gkr_hnd.protocol.registration import HEAD
+from gkr_hnd.protocol.relations.fixed import Fixed
 from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.workers.prover import Prover
 from gkr_hnd.workers.registrar import Source
@@ -120,3 +123,13 @@ def test_an_inference_on_a_language_model_is_the_backbone_alone():
     receipt, output = parties.run(parties.order(np.ones((3, 12))))
     assert [step.statement.stage for step in parties.audit(receipt).chain.steps] == ["0", "1"]
     assert output.shape == (3, 12)
+
+
+def test_the_heads_witness_is_counted_at_the_rows_that_choose_a_token():
+    parties = gpt2_parties()
+    job = order_text(parties, [7] * 150, 2).job
+    head, rows = job.model.stages[HEAD], job.rows[-1]
+    x = tensors.encode([np.random.default_rng(0).integers(-(2**30), 2**30, (rows, head.shapes["head"][0]))])
+    witness = parties.prover.execute(job, HEAD, rows, x, None).execution.witness()
+    bound = Fixed().witness_size(head, rows, job.choice(HEAD))
+    assert len(witness.data) <= bound < Fixed().witness_size(head, rows) / 10
