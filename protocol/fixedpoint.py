@@ -69,7 +69,7 @@ def inverse_rms(x: Integers, epsilon: float, fraction_bits: int, bits: int) -> I
     d = x.shape[-1]
     floor = max(1, near(Fraction(epsilon) * d * 4**fraction_bits))
     roots = [(int(isqrt((4 * d << 2 * bits) // (total + floor))) + 1) // 2 for total in _sums_of_squares(x)]
-    return narrow(np.array(roots, dtype=object))[:, None]
+    return np.array(roots, np.int64)[:, None]  # at most 2^bits·√d ≤ 2^60
 
 
 def inverse_l1(x: Integers, epsilon: float, fraction_bits: int) -> Integers:
