@@ -31,6 +31,7 @@ PACKAGES = ("crypto", "protocol", "workers", "tasks", "pipeline")
 VERIFYING = {
     "crypto": "curve field header keys matrix mlkzg sumcheck tiles transcript",
     "protocol": "audit chain direct encoding fixedpoint job ops registration signed stages tensors verdict",
+    "protocol/architectures": "gpt2 hnd",
     "protocol/relations": "base channel field fixed openings products reduction",
     "workers": "cache evaluator requester verifier",
 }
@@ -104,6 +105,8 @@ def mutants(statement):
     elif isinstance(statement, ast.Expr) and CHECK.fullmatch(called(statement.value)):
         yield Mutant("no check", ast.Pass(), NONE)
         condition = statement
+    elif isinstance(getattr(getattr(statement, "value", None), "op", None), ast.And):
+        condition = statement  # one that is returned, or given a name
     for node, new, lost in weakened(condition) if condition else ():
         yield Mutant(f"without `{ast.unparse(lost)}`", replaced(statement, node, new), LITTLE)
     for call in ast.walk(statement):

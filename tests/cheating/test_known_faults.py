@@ -39,6 +39,7 @@ from gkr_hnd.protocol.limits import MAX_TOKENS
 from gkr_hnd.protocol.messages import Proof
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.relations import products
+from gkr_hnd.protocol.relations.channel import Verifying
 from gkr_hnd.workers.prover import Prover
 
 BLOCK = "1"
@@ -127,6 +128,17 @@ def test_false_weights_cannot_cancel_under_beta(s, proof, drawn):
     b = bumped(bumped(bumped(argument.b, 0, beta), 1, -1), 3, repair)
     with rejected(Reason.OPENING, BLOCK, "verify"):
         s.submit(BLOCK, None, s.reargued(proof, b=b))
+
+
+def test_every_claim_of_the_field_relation_moves_the_next_challenge():
+    def challenge_after(*sent):
+        channel = Verifying(Transcript(b""), sent)
+        channel.receive("claim", 2, None)
+        channel.sumcheck(0, 1, 2, 2, None)
+        return channel.transcript.challenge("beta")
+
+    sent = (0,) * 6
+    assert len({challenge_after(*sent), *(challenge_after(*bumped(sent, at)) for at in range(6))}) == 7
 
 
 # Weight openings that are not bound, so that another model's proof passes: jolt-atlas.

@@ -10,7 +10,7 @@ from py_ecc import optimized_bls12_381 as ecc
 from py_ecc.bls.point_compression import compress_G1, compress_G2, modular_squareroot_in_FQ2
 
 from gkr_hnd.crypto import curve
-from gkr_hnd.crypto.errors import Reason
+from gkr_hnd.crypto.errors import Reason, Unavailable
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.matrix import BOUND
 
@@ -137,6 +137,12 @@ def test_bad_g2_points_are_refused():
     for data in (outside, off, g2_bytes(ecc.Z2), g2_bytes(ecc.G2)[:-1], g2_bytes(ecc.G2) + b"\0"):
         with rejected(Reason.MALFORMED):
             curve.g2_decompress(data)
+
+
+def test_a_missing_library_is_named(monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.raises(Unavailable, match="is missing; install"):
+        curve._load()
 
 
 def test_pairings_are_bilinear_and_ignore_infinity():

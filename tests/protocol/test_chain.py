@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 from itertools import product
+from unittest.mock import patch
 
 import pytest
-from cheaters import BLOCKS, STRANGER, badly_signed, nudged, resigned, scene
+from cheaters import BLOCKS, STRANGER, badly_signed, nudged, resigned, scene, tables_of
+from generating import prove_pass
 from parties import dropped, rejected
 
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.hashing import digest
-from gkr_hnd.protocol import verdict
+from gkr_hnd.protocol import chain, verdict
+from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.messages import Decision, Proof, Receipt, Response
 from gkr_hnd.workers import requester
 
@@ -19,10 +22,6 @@ every_block = pytest.mark.parametrize("block", BLOCKS)
 @pytest.fixture(scope="module")
 def s():
     return scene()
-
-
-def decision_of(s, block):
-    return Decision.decode(s.decisions[int(block)].body)
 
 
 def compose_with(s, block, key=None, **changes):
@@ -37,11 +36,11 @@ def accept(s, key=None, **changes):
 def test_the_history_folds_every_link(s):
     history = digest("history", s.job.root)
     for index, block in enumerate(BLOCKS):
-        decision, ends = decision_of(s, block), [b.digest for b in s.boundaries[index : index + 2]]
+        decision, ends = s.decision(block), [b.digest for b in s.boundaries[index : index + 2]]
         proof, signature = Proof.decode(decision.proof.body).digest(), decision.response.signature
         assert decision.link == digest("link", s.job.root, block.encode(), *ends, proof, signature)
         history = digest("history", history, decision.link)
-    assert Receipt.decode(s.receipt.body).history == history
+    assert Receipt.decode(s.receipt.body).history == chain.compose(s.job, s.decisions).history == history
 
 
 def test_every_step_is_deterministic(s):
@@ -84,14 +83,14 @@ def test_an_acceptance_needs_a_response(s, block):
 
 @every_block
 def test_links_are_computed_again(s, block):
-    for changes in ({"link": None}, {"link": bytes(32)}, {"response": decision_of(s.twin, block).response}):
+    for changes in ({"link": None}, {"link": bytes(32)}, {"response": s.twin.decision(block).response}):
         with rejected(Reason.CHAIN, block, "compose"):
             compose_with(s, block, **changes)
 
 
 @every_block
 def test_evidence_must_be_signed_by_the_named_parties(s, block):
-    decision = decision_of(s, block)
+    decision = s.decision(block)
     for response, reason in (
         (resigned(STRANGER, Response, decision.response), Reason.WRONG_KEY),
         (badly_signed(decision.response), Reason.SIGNATURE),
@@ -126,3 +125,12 @@ def test_the_output_must_be_the_last_boundary(s):
     for output in (nudged(s.boundaries[-1]), s.boundaries[-2]):
         with rejected(Reason.OUTPUT):
             requester.accept(s.job, s.receipt, output)
+
+
+def test_a_text_past_its_limit_is_refused_even_if_each_stage_was_accepted():
+    s = scene("generation")
+    job = s.job_with(generation=replace(s.job.request.generation, max_new_tokens=len(s.tokens) - 1))
+    with patch.object(Job, "rows", s.job.rows):
+        decisions = prove_pass(s.parties, job, tables_of(s.boundaries[0])[0].ravel().tolist())[0]
+    with rejected(Reason.STOPPING, step="compose"):
+        chain.compose(job, decisions, s.tokens)

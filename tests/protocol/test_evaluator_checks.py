@@ -10,7 +10,7 @@ from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.matrix import BOUND
 from gkr_hnd.protocol import tensors
-from gkr_hnd.protocol.messages import Query, Response
+from gkr_hnd.protocol.messages import Choice, Decoding, Fault, Query, Response
 from gkr_hnd.protocol.signed import Signed
 
 BLOCK = "1"
@@ -60,6 +60,24 @@ def test_a_query_that_no_request_leads_to_is_dropped_before_any_fetch(architectu
     query = Query(bytes(32), stage, parties.model.stages[stage].id, rows, supplied, bytes(32), bytes(32), ())
     with dropped(Reason.BINDING):
         parties.evaluator.evaluate(parties.model, Signed.by(parties.keys["verifier"], query).encode(), None)
+
+
+def test_a_negative_token_is_no_name_for_one_at_the_end():
+    s = scene("generation")
+    run = s.execute("embed")
+    tokens, *rest = tables_of(run.execution.witness())
+    tokens[0] -= s.job.model.architecture.vocabulary
+    with rejected(Reason.WITNESS, "embed", "settle"):
+        s.finish(claiming(run, witness=tensors.encode([tokens, *rest])))
+
+
+def test_a_head_whose_prompt_is_longer_than_its_input():
+    s = scene("generation")
+    witness, asking = s.ask("head")
+    choice = Choice(s.rows + 1, Decoding())
+    query = resigned(s.keys["verifier"], Query, Signed.decode(asking.query), choice=choice)
+    response = Response.decode(Signed.decode(s.parties.evaluate(query.encode(), witness)).body)
+    assert response.fault == Fault(Reason.WITNESS, "the head has no position at which to choose a token")
 
 
 def test_a_witness_of_the_wrong_form(s):

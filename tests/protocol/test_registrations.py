@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cheaters import badly_signed, resigned, scene
+from generating import small_gpt2
 from parties import Parties, dropped, random_checkpoint, rejected, small_hnd
 
-from gkr_hnd.crypto.errors import BadInput, Reason
+from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.crypto.mlkzg import Parameters
 from gkr_hnd.protocol.registration import Model, Registration
 from gkr_hnd.workers import registrar
@@ -65,6 +66,21 @@ def test_stages_and_parameters_must_fit_the_architecture():
     for changes in ({"stages": record.stages[:-1]}, {"stages": record.stages[::-1]}, {"g2": record.g2[:96]}):
         with rejected(Reason.REGISTRATION):
             model_with(**changes)
+
+
+@pytest.mark.parametrize(
+    "architecture",
+    [
+        small_hnd(heads=4),
+        small_hnd(context=4),
+        replace(small_gpt2(), heads=5),
+        replace(small_gpt2(), activation="unknown"),
+        replace(small_gpt2(), vocabulary=0),
+    ],
+)
+def test_dimensions_must_fit_together(architecture):
+    with pytest.raises(Rejected, match=r"reason registration: .* its dimensions"):
+        model_with(family=architecture.tag, architecture=architecture.encode())
 
 
 def test_tensors_must_fit_their_stage():

@@ -5,11 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cheaters import STRANGER, badly_signed, scene
+from generating import order_text
 from parties import Parties, dropped, random_corrections, random_input, rejected, small_hnd
 
-from gkr_hnd.crypto.errors import BadInput, Reason
+from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.limits import MAX_TOKENS
+from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.stages import token_boundary
 
 X, SUPPLIED = random_input(small_hnd()), random_corrections(small_hnd())
 
@@ -39,6 +42,21 @@ def test_only_a_known_clients_signature_makes_a_job(s):
 def test_a_request_that_does_not_fit(s, changes):
     with rejected(Reason.BINDING):
         s.job_with(**changes)
+
+
+def test_a_request_that_does_not_fit_a_language_model():
+    parties = Parties.random(small_hnd(blocks=1, vocabulary=5, context=2))
+    inference, text = parties.order(X[:2]).job.request, order_text(parties, [4], 1).job.request
+    outside = replace(
+        text, input=token_boundary([5]).digest, generation=replace(text.generation, prompt=(5,))
+    )
+    for request, complaint in (
+        (replace(inference, rows=3), "longer than the context"),
+        (outside, "outside the vocabulary"),
+        (replace(text, corrections=(bytes(32),)), "tokens that are not known yet"),
+    ):
+        with pytest.raises(Rejected, match=f"reason binding: .*{complaint}"):
+            Job(Signed.by(parties.keys["client"], request), parties.model, [request.client])
 
 
 def test_corrections_for_an_architecture_that_has_none(s, monkeypatch):
@@ -95,3 +113,11 @@ def test_bad_input_is_named(s, x, supplied, message):
 def test_a_language_model_takes_no_more_than_its_context():
     with pytest.raises(BadInput, match="the limit is 2"):
         Parties.random(small_hnd(blocks=1, vocabulary=5, context=2)).order(X)
+
+
+@pytest.mark.parametrize(
+    ("prompt", "message"), [([1] * 9, "9 tokens, and the model's context is 8"), ([1, -1], "vocabulary of 7")]
+)
+def test_a_prompt_that_the_model_cannot_take(prompt, message):
+    with pytest.raises(BadInput, match=message):
+        order_text(scene("generation").parties, prompt, None)

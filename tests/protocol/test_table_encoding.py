@@ -4,14 +4,16 @@ import struct
 
 import numpy as np
 import pytest
+from cheaters import scene
 from parties import rejected
 
 from gkr_hnd.crypto import field
-from gkr_hnd.crypto.errors import BadInput, Reason
+from gkr_hnd.crypto.errors import BadInput, Overflow, Reason
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.matrix import BOUND
 from gkr_hnd.protocol import tensors
+from gkr_hnd.protocol.relations import relation_of
 
 
 def row(values, width):
@@ -85,3 +87,14 @@ def test_a_blob_has_a_size_limit(monkeypatch):
     monkeypatch.setattr(tensors, "MAX_BLOB_BYTES", 100)
     with pytest.raises(BadInput, match="the limit is 100"):
         tensors.encode([np.zeros((10, 10), np.int64)])
+
+
+def test_an_output_is_exactly_its_boundary_over_the_scale():
+    model = scene().job.model
+    relation, table = relation_of(model), np.arange(6)[None] + (2**53 - 5)
+    output = relation.decode_output(model, 1, tensors.encode([table]))
+    assert relation.encode_output(model, output).digest == tensors.encode([table]).digest
+    with pytest.raises(Overflow, match="more than float64's 53 bits"):
+        relation.decode_output(model, 1, tensors.encode([table + 1]))
+    with rejected(Reason.OUTPUT):
+        relation.encode_output(model, np.full((1, 6), 1 + 2.0**-22))
