@@ -33,7 +33,7 @@ at flower trust add client "$client"
 for role in prover evaluator; do
   identity=$(at $role init --role $role)
   at $role trust add client "$client"
-  at client trust add $role "$identity"
+  at client trust add $role "$identity" --role $role
   at flower trust add $role "$identity"
   at client export "$2" --role $role --output "$state/$role.bundle"
   at $role import "$state/$role.bundle"

@@ -53,7 +53,7 @@ SETTINGS = "broker jobs_in_flight megabytes_in_flight evaluator_deadline step_de
 EVERYWHERE = "--home= --broker= --json"
 COMMANDS = {
     "demo": "",
-    "bench": "",
+    "bench": "[_] --full --output= --plot=",
     "register": "_ --name=! --fraction-bits=20 --relation=fixed --tile=",
     "export": "_ --role=! --output=! --blocks=",
     "import": "_ --name=",
@@ -74,7 +74,7 @@ COMMANDS = {
     "flower": "--port=5555 --address=127.0.0.1 --login-file=",
     "init": "--role=* --key=",
     "identity": "",
-    "trust add": "_ _",
+    "trust add": "_ _ --role=*",
     "trust remove": "_",
     "trust list": "",
     "acl": "[_] --flower --user=",

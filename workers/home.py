@@ -117,9 +117,9 @@ class Home:
     def distrust(self, party: str) -> list[str]:
         """Forget a party, given by name or by identity, under every name that it has here."""
         others = {name: identity for name, identity in self.parties().items() if name != SELF}
-        names = [
-            n for n, known in others.items() if known == others.get(party) or party == format_identity(known)
-        ]
+        keys = (parse_identity(party) if "=" in party else others.get(party, {})).items()
+        # A party that is trusted in some of its roles is known here by those keys alone.
+        names = [name for name, known in others.items() if known.items() <= keys]
         if not names:
             raise BadInput(f"no trusted party is {party!r:.80}; `gkr-hnd trust list` shows them")
         for name in names:

@@ -1,7 +1,7 @@
 """A party's public keys, by role, as one line that survives being pasted."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 
 from gkr_hnd.crypto.errors import BadInput
@@ -39,3 +39,17 @@ def parse_identity(line: str) -> Identity:
             "this is not a whole identity; paste the line that `gkr-hnd identity` prints on that host"
         )
     return identity
+
+
+def parse_roles(words: Iterable[str]) -> set[Role]:
+    """Each word is a role, or several joined by commas. A client comes with its verifier."""
+    names = [name for word in words for name in word.split(",")]
+    if unknown := set(names) - set(Role):
+        raise BadInput(f"{unknown.pop()!r:.40} is not a role; the roles are {', '.join(Role)}")
+    return {Role(name) for name in names} | ({Role.VERIFIER} if Role.CLIENT in names else set())
+
+
+def in_roles(identity: Identity, roles: set[Role]) -> Identity:
+    if missing := roles - set(identity):
+        raise BadInput(f"this identity has no {min(missing)} key; it has {', '.join(identity)}")
+    return {role: key for role, key in identity.items() if role in roles}

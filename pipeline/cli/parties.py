@@ -38,13 +38,10 @@ def init(
     """Make a home with keys for the given roles, or for all, and print its identity."""
     from gkr_hnd.tasks.broker import Broker
     from gkr_hnd.workers.home import Home, locate, read_key
-    from gkr_hnd.workers.identity import Role, format_identity
+    from gkr_hnd.workers.identity import Role, format_identity, parse_roles
 
     with reporting(as_json) as report:
-        names = [name for text in role or Role for name in text.split(",")]
-        if unknown := set(names) - set(Role):
-            raise BadInput(f"{unknown.pop()!r:.40} is not a role; the roles are {', '.join(Role)}")
-        roles = {Role(name) for name in names} | ({Role.VERIFIER} if Role.CLIENT in names else set())
+        roles = parse_roles(role or Role)
         if key and len(roles) != 1:
             raise BadInput("--key goes with one --role: verifier, prover or evaluator")
         if url := broker or os.environ.get("GKR_HND_BROKER"):
@@ -71,16 +68,21 @@ def trust_add(
     line: Annotated[
         str, typer.Argument(metavar="IDENTITY", help="What `gkr-hnd identity` prints on its host.")
     ],
+    role: Annotated[
+        list[str] | None,
+        typer.Option("--role", metavar="ROLE", help="Trust it in this role alone. Repeat for more."),
+    ] = None,
     home: HomeOption = None,
     broker: BrokerOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Trust a party in every role that its identity has a key for."""
+    """Trust a party in the given roles, or in every role that its identity has a key for."""
     from gkr_hnd.workers.home import Home
-    from gkr_hnd.workers.identity import parse_identity
+    from gkr_hnd.workers.identity import in_roles, parse_identity, parse_roles
 
     with reporting(as_json) as report:
-        Home.open(home).trust(name, keys := parse_identity(line))
+        keys = in_roles(parse_identity(line), parse_roles(role)) if role else parse_identity(line)
+        Home.open(home).trust(name, keys)
         report.done(f"trusting {name} as {', '.join(keys)}", party=name, roles=list(keys))
 
 

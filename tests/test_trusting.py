@@ -1,0 +1,43 @@
+"""Which keys `trust add` lets in."""
+
+import pytest
+from typer.testing import CliRunner
+
+from gkr_hnd.crypto.keys import SecretKey
+from gkr_hnd.pipeline.cli import app
+from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.identity import Role, format_identity
+
+BOB = {role: SecretKey(bytes([index]) * 32).public for index, role in enumerate(Role)}
+
+
+def trust(home, *words):
+    return CliRunner().invoke(app, ["trust", *words, "--home", str(home)])
+
+
+def roles_of_bob(home):
+    return {role for role, key in BOB.items() if key in Home(home).trusted(role)}
+
+
+@pytest.mark.parametrize(
+    ("flags", "roles"),
+    [
+        ([], set(Role)),
+        (["--role", "prover"], {"prover"}),
+        (["--role", "registrar,client", "--role", "prover"], {"registrar", "client", "verifier", "prover"}),
+    ],
+)
+def test_a_party_is_trusted_in_the_named_roles_alone_until_it_is_removed(tmp_path, flags, roles):
+    assert trust(tmp_path, "add", "bob", format_identity(BOB), *flags).exit_code == 0
+    assert roles_of_bob(tmp_path) == roles
+    assert trust(tmp_path, "remove", format_identity(BOB)).exit_code == 0
+    assert not roles_of_bob(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("role", "cause"), [("evaluator", "has no evaluator key"), ("king", "is not a role")]
+)
+def test_a_role_that_the_identity_lacks_is_refused(tmp_path, role, cause):
+    done = trust(tmp_path, "add", "bob", format_identity({Role.PROVER: BOB[Role.PROVER]}), "--role", role)
+    assert (done.exit_code, cause in done.output) == (2, True)
+    assert not (tmp_path / "trust").exists()
