@@ -1,4 +1,7 @@
-"""Where a home's Redis is, and how to reach it without showing its password."""
+"""Where a home's Redis is, and how to reach it without showing its password.
+
+The redis package is imported late. It takes a third of the time of `submit`, which only checks the URL.
+"""
 
 import os
 import socket
@@ -8,16 +11,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
-
-import redis
-from redis.backoff import NoBackoff
-from redis.retry import Retry
 
 from gkr_hnd.crypto.errors import BadInput, Unavailable
 from gkr_hnd.crypto.hashing import digest
 from gkr_hnd.workers.home import Home
+
+if TYPE_CHECKING:
+    from redis import Redis
 
 _TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 # A host that is cut off must notice, and reconnect, well within the time that a job is given to recover.
@@ -28,7 +30,7 @@ _TCP = {"TCP_KEEPIDLE": 3, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 4, "TCP_USER_TIMEO
 class Broker:
     url: str = field(repr=False)
     label: str  # the URL without its password
-    options: dict[str, Any] = field(repr=False, compare=False)  # for redis.ConnectionPool
+    _options: dict[str, Any] = field(repr=False, compare=False)
     socket: Path | None = None  # where the embedded server listens, if that is the broker
 
     @classmethod
@@ -36,7 +38,7 @@ class Broker:
         if url := url or os.environ.get("GKR_HND_BROKER") or home.settings.broker:
             return cls.parse(url)
         path = _socket_path(home)
-        return cls("", "the embedded server", cls.parse(f"unix://{quote(os.fsencode(path))}").options, path)
+        return cls("", "the embedded server", cls.parse(f"unix://{quote(os.fsencode(path))}")._options, path)
 
     @classmethod
     def parse(cls, url: str) -> Self:
@@ -63,16 +65,15 @@ class Broker:
             "driver_info": None,  # or each connection sends CLIENT SETINFO, which our ACLs refuse
             "socket_timeout": 10,
             "socket_connect_timeout": 3,
-            "retry": Retry(NoBackoff(), 1),
         }
         if local:
             path = os.fsdecode(unquote(parts.path, errors="surrogateescape"))
             if not os.path.isabs(path):
                 raise BadInput("the broker's socket must be given in full, as in unix:///run/redis.sock")
-            options |= {"connection_class": redis.UnixDomainSocketConnection, "path": path}
+            options |= {"connection_class": "UnixDomainSocketConnection", "path": path}
         else:
             tcp = {getattr(socket, name): value for name, value in _TCP.items() if hasattr(socket, name)}
-            options |= {"connection_class": redis.Connection, "host": parts.hostname, "port": port}
+            options |= {"connection_class": "Connection", "host": parts.hostname, "port": port}
             options |= {"socket_keepalive": True, "socket_keepalive_options": tcp}
         if parts.scheme == "rediss":
             options |= _tls_options(query)
@@ -85,12 +86,27 @@ class Broker:
             )
         return cls(url, f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}", options)
 
-    def connect(self) -> redis.Redis:
+    @property
+    def options(self) -> dict[str, Any]:
+        """For redis.ConnectionPool."""
+        import redis
+
+        kind = getattr(redis, self._options["connection_class"])
+        return self._options | {
+            "connection_class": kind,
+            "retry": redis.retry.Retry(redis.backoff.NoBackoff(), 1),
+        }
+
+    def connect(self) -> "Redis":
+        import redis
+
         return redis.Redis.from_pool(redis.ConnectionPool(**self.options))
 
     @contextmanager
     def faults(self) -> Iterator[None]:
         """Whatever Redis does wrong is a fault to wait out, never a verdict."""
+        import redis
+
         try:
             yield
         except redis.AuthenticationError:
@@ -122,7 +138,7 @@ def _tls_options(query: dict[str, str]) -> dict[str, Any]:
         if not os.path.isfile(path):
             raise BadInput(f"the broker URL's {name} names no file: {path}")
     return {
-        "connection_class": redis.SSLConnection,
+        "connection_class": "SSLConnection",
         "ssl_cert_reqs": "required",
         "ssl_check_hostname": True,
     } | {name: os.path.abspath(path) for name, path in paths.items()}
