@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := crypto protocol workers tasks pipeline
+# The tests start hundreds of processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test agreement mutation fuzz check
 
@@ -8,7 +10,7 @@ demo: .venv/.product
 	$(BIN)/gkr-hnd demo
 
 test: .venv/.dev
-	$(BIN)/pytest $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
 
 # AGREEMENT_MODEL names another model than distilgpt2, and AGREEMENT_BITS other fraction bits than 20.
 agreement: .venv/.dev .venv/.agreement

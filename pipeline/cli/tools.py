@@ -50,6 +50,7 @@ def bench(
     # Before NumPy loads: the first two would hold BLAS, and so the replay, to a slow kernel.
     for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "GKR_HND_BROKER"):
         os.environ.pop(variable, None)
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or in a checkout, each command compiles the source
     from gkr_hnd.workers import files
     from gkr_hnd.workers.home import Home
     from gkr_hnd.workers.process import tune
