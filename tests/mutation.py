@@ -35,8 +35,8 @@ VERIFYING = {
     "protocol/relations": "base channel field fixed openings products reduction",
     "workers": "cache evaluator requester verifier",
 }
-# Not the golden files or the second verifier: they notice any change of format, sound or not.
-TESTS = [f"tests/{folder}" for folder in ("crypto", "protocol", "cheating", "field", "generation")]
+# Not the golden files: they notice any change of format, sound or not.
+TESTS = [f"tests/{folder}" for folder in ("crypto", "protocol", "cheating", "field", "generation", "limits")]
 CHECK = re.compile(r"_?(expect|require|within|one_each|finish|open|verify\w*|check_\w+|from_bytes)")
 ABSORB = re.compile(r"absorb\w*|_append")
 MEMORY_BYTES, CPU_SECONDS = 4 << 30, 600
@@ -192,7 +192,8 @@ class Hunt:
         if session.testsfailed or not sys.modules["gkr_hnd.crypto"].__file__.startswith(os.getcwd()):
             pytest.exit("the tests cannot be collected from the copy")
         parameters()
-        seen = sorted(forked(self._survey, session.items))
+        if not (seen := sorted(forked(self._survey, session.items) or ())):
+            pytest.exit("the tests do not run to their end with no mutant")
         for number, (where, source, found) in enumerate(self.board.sites):
             refusing = [test for test in seen if number in test.refused]
             passing = [test for test in seen if number in test.reached and number not in test.refused]
@@ -232,8 +233,8 @@ def forked(function, *arguments):
     with tempfile.TemporaryFile() as result:
         if not (child := os.fork()):
             try:
-                resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, MEMORY_BYTES))
-                resource.setrlimit(resource.RLIMIT_CPU, (CPU_SECONDS, CPU_SECONDS))
+                for kind, limit in ((resource.RLIMIT_AS, MEMORY_BYTES), (resource.RLIMIT_CPU, CPU_SECONDS)):
+                    resource.setrlimit(kind, (limit, resource.getrlimit(kind)[1]))
                 pickle.dump(function(*arguments), result)
                 result.flush()
                 os._exit(0)
@@ -252,7 +253,8 @@ def main(targets):
         ignore = shutil.ignore_patterns("__pycache__")
         for package in PACKAGES:
             shutil.copytree(ROOT / package, Path("gkr_hnd", package), ignore=ignore)
-        shutil.copytree(ROOT / "tests", "tests", ignore=ignore)
+        for name in ("tests", "docs"):
+            shutil.copytree(ROOT / name, name, ignore=ignore)
         shutil.copy(ROOT / "pyproject.toml", ".")
         for name, lines in targets.items():
             board.rewrite(Path("gkr_hnd", name), name, lines)
