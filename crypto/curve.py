@@ -173,7 +173,7 @@ def msm(points: G1, scalars: Iterable[Scalar]) -> G1:
 
 
 def short_msm(points: G1, integers: NDArray[np.int64]) -> G1:
-    """The same for signed machine integers, at a cost that follows their usual width."""
+    """The same for integers within ±(2^62 − 1), at a cost that follows their usual width."""
     usual, widest = int(4 * np.abs(integers).mean()).bit_length() + 1, max(4, len(integers).bit_length() - 3)
     window = max(4, -(-usual // -(-usual // min(widest, 15))))
     half, sums = 1 << window - 1, []

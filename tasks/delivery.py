@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from gkr_hnd.crypto.errors import BadInput, Foreign, Overflow, Reason, Rejected, Unavailable
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.messages import MAX_DETAIL
+from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.workers.home import Home
 from gkr_hnd.workers.identity import Role
@@ -109,7 +110,7 @@ def _receive(site: Site, argument: bytes) -> Delivery | None:
             raise Foreign(Reason.UNTRUSTED, "this evaluator does not trust the verifier")
     elif request.key not in home.trusted(Role.CLIENT):
         raise Foreign(Reason.UNTRUSTED, f"this {message.step.role} does not trust the client")
-    job = Job(request, home.models.get(message.model), [request.key])
+    job = _job(request, home.models.get(message.model))
     if (job.root, job.request.client, job.request.verifier) != (
         message.job,
         message.client,
@@ -126,6 +127,12 @@ def _receive(site: Site, argument: bytes) -> Delivery | None:
     if job.request.expires + CLOCK_SKEW <= time.time():
         raise Foreign(Reason.BINDING, "the job expired over an hour ago, unless this host's clock is wrong")
     return Delivery(site, store, job, message.step, message.stage, signed.key, message.payload)
+
+
+@lru_cache(maxsize=32)
+def _job(request: Signed, model: Model) -> Job:
+    """Checked once for all of a job's tasks. Whether its signer is trusted is asked for each."""
+    return Job(request, model, [request.key])
 
 
 def _route(job: Job, step: Step, stage: str) -> tuple[tuple[bytes, ...], tuple[bytes, ...]]:

@@ -6,6 +6,7 @@ It serves the home in GKR_HND_HOME, on that home's broker or on GKR_HND_BROKER.
 import multiprocessing
 import os
 import signal
+import time
 import warnings
 from contextlib import suppress
 from typing import Any
@@ -26,6 +27,8 @@ from .broker import Broker
 from .delivery import Site, abandon
 from .presence import INTERVAL, Monitor
 
+_EVENT_DELAY = 0.1  # seconds
+
 _home = Home(locate(None))
 site = Site(_home, Broker.of(_home))
 app = create_app(site)
@@ -37,6 +40,13 @@ class Consumer(consumer.Consumer):  # type: ignore[misc]
     def __init__(self, *args: Any, **options: Any):
         # Both act on what other workers say, whatever the command line.
         super().__init__(*args, **options | {"without_gossip": True, "without_mingle": True})
+        self._flush_due = 0.0
+
+    def on_send_event_buffered(self) -> None:
+        """Celery would publish each event at once, and wait for the reply before it takes the next task."""
+        if self.hub and (now := time.monotonic()) >= self._flush_due:
+            self._flush_due = now + _EVENT_DELAY
+            self.hub.call_later(_EVENT_DELAY, self._flush_events)
 
 
 class Housekeeping(bootsteps.StartStopStep):  # type: ignore[misc]

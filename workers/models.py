@@ -58,6 +58,7 @@ class Models:
         self._models: dict[bytes, Model] = {}
         self._parameters: dict[bytes, Parameters] = {}
         self._weights: dict[bytes, Weights] = {}
+        self._held: set[bytes] = set()
 
     def folder(self, model_id: bytes) -> Path:
         return self._home / "models" / model_id.hex()
@@ -114,9 +115,11 @@ class Models:
             self._cache.fill(stage.commitments(*names) for stage, names in opened.items() if names)
 
     def has_weights(self, stage: Stage) -> bool:
-        return all(
-            (self.folder(stage.model.id) / _weight_file(stage.name, name)).exists() for name in stage.shapes
-        )
+        """A supervisor asks several times a second, so a yes is remembered."""
+        paths = (self.folder(stage.model.id) / _weight_file(stage.name, name) for name in stage.shapes)
+        if stage.id not in self._held and all(path.exists() for path in paths):
+            self._held.add(stage.id)
+        return stage.id in self._held
 
     def weights(self, stage: Stage) -> Weights:
         """Memory-mapped, so that every process on the host shares one copy."""

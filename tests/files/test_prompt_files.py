@@ -1,6 +1,7 @@
 """A prompt file, or standard input, gives the tokens of its text, however it was saved."""
 
 import json
+from importlib.metadata import version
 
 import pytest
 from homes import TILE, hnd_checkpoint, small_home
@@ -80,7 +81,10 @@ BPE = {"type": "BPE", "vocab": {"a": 0, "b": 1, "ab": 2}, "merges": ["a b"]}
     [
         {"model": BPE | {"continuing_subword_prefix": "#####"}},
         {"model": BPE | {"unk_token": "absent"}},
-        {"decoder": {"type": "Strip", "content": "a", "start": 5, "stop": 5}},
+        pytest.param(
+            {"decoder": {"type": "Strip", "content": "a", "start": 5, "stop": 5}},
+            marks=pytest.mark.skipif(not version("tokenizers").startswith("0."), reason="1.0 does not panic"),
+        ),
     ],
     ids=["reading", "encoding", "decoding"],
 )
