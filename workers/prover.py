@@ -1,7 +1,7 @@
 """The prover executes and proves its blocks. Nobody trusts it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 from gkr_hnd.crypto.errors import BadInput, Foreign, Reason
@@ -49,7 +49,13 @@ class Prover:
             raise BadInput(
                 f"the prover of `embed` drafts the text, which takes every block: {error}"
             ) from None
-        tokens = [*generation.prompt, *draft(job.model, weights.__getitem__, generation)[:-1]]
+        # The last token is never an input, so it is drafted only if it ends the text before the limit.
+        shorter = replace(generation, max_new_tokens=generation.max_new_tokens - 1)
+        new = draft(job.model, weights.__getitem__, shorter)
+        tokens = [
+            *generation.prompt,
+            *(token for token in new if token != job.model.registration.end_of_text),
+        ]
         return len(tokens), token_boundary(tokens)
 
     def execute(self, job: Job, name: str, rows: int, boundary: Blob, supplied: Blob | None) -> Run:
