@@ -78,12 +78,20 @@ def register(
     stages, labels, done = [], [], 0
     # blst releases the GIL, so threads use every core.
     pool = ThreadPoolExecutor(os.cpu_count())
+
+    def load(stage: str, name: str) -> tuple[Floats, bytes]:
+        matrix, label = _import(source, plan[stage][name], fraction_bits)
+        keep(stage, name, matrix)
+        return matrix, label
+
+    # Each tensor is loaded while the one before it is committed.
+    loads = (pool.submit(load, stage, name) for stage in plan for name in plan[stage])
     try:
+        ahead = next(loads)
         for stage, expected in plan.items():
             tiling, committed = tilings[stage], []
             for name, tensor in expected.items():
-                matrix, label = _import(source, tensor, fraction_bits)
-                keep(stage, name, matrix)
+                (matrix, label), ahead = ahead.result(), next(loads, ahead)
                 labels.append(label)
                 bands, points = list(tiling.bands(matrix)), []
                 for band, row in zip(
