@@ -32,8 +32,8 @@ def _workers(home: Home, model: Model, count: int) -> Iterator[Client]:
         yield Client(home.path)
 
 
-def queue(home: Home) -> Figures:
-    return {"overhead_seconds_a_task": _overhead(home), **_throughput(home)}
+def queue(home: Home, rounds: int) -> Figures:
+    return {"overhead_seconds_a_task": _overhead(home), **_throughput(home, rounds)}
 
 
 def _overhead(home: Home) -> float:
@@ -50,17 +50,16 @@ def _overhead(home: Home) -> float:
     return round((queued - direct) / (_TASKS_A_BLOCK * len(model.blocks)), 6)
 
 
-def _throughput(home: Home) -> Figures:
-    model, x, rates = hnd_tiny(home), prompt_input(128), []
-    for count in (1, 2):
-        watch = Stopwatch()
+def _throughput(home: Home, rounds: int) -> Figures:
+    model, x, watch = hnd_tiny(home), prompt_input(128), Stopwatch()
+    for count in (1, 2) * rounds:  # in turn, so that a slow minute counts against both
         with _workers(home, model, count) as client:
-            for size in (4, _BATCH):
-                with watch("batch"):
+            for size, name in ((4, "warming"), (_BATCH, str(count))):
+                with watch(name):
                     for job in [client.submit(model.id.hex(), x) for _ in range(size)]:
                         client.result(job)
-        rates.append(round(_BATCH / watch.laps["batch"][-1], 3))
-    return {"jobs_a_second": rates, "scaling": round(rates[1] / rates[0], 2)}
+    one, two = (_BATCH / statistics.median(watch.laps[count]) for count in "12")
+    return {"jobs_a_second": [round(one, 3), round(two, 3)], "scaling": round(two / one, 2)}
 
 
 def parallel(home: Home) -> Figures:

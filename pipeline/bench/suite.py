@@ -38,6 +38,7 @@ class Suite:
         self.figures |= {"version": VERSION, "machine": _machine(), "setup": setup}
         for section in sections:
             self.tell(f"measuring {section}")
+            self.home = Home(self.home.path)  # unmaps earlier sections' weights, which would count as memory
             self.figures[section] = _SECTIONS[section](self)
         return self.figures
 
@@ -98,7 +99,7 @@ def _projection(suite: Suite) -> Figures:
 
 
 _SECTIONS: dict[str, Callable[[Suite], Figures]] = {
-    "queue": lambda suite: pools.queue(suite.home),
+    "queue": lambda suite: pools.queue(suite.home, 3 if suite.full else 1),
     "precision": lambda suite: experiments.precision(suite.home),
     "chain": lambda suite: experiments.chain(suite.home),
     "sizes": lambda suite: experiments.sizes(suite.home),
