@@ -62,14 +62,13 @@ def _throughput(home: Home, rounds: int) -> Figures:
     return {"jobs_a_second": [round(one, 3), round(two, 3)], "scaling": round(two / one, 2)}
 
 
-def parallel(home: Home) -> Figures:
+def parallel(home: Home, rounds: int) -> Figures:
     """One job at a time, so that the gain is that of proving and checking its blocks at once."""
-    model, x, seconds = hnd_tiny(home), prompt_input(128), []
-    for count in (1, 2):
-        watch = Stopwatch()
+    model, x, watch = hnd_tiny(home), prompt_input(128), Stopwatch()
+    for count in (1, 2) * rounds:
         with _workers(home, model, count) as client:
-            for _ in range(12):
-                with watch("job"):
+            for name in ["warming"] * 3 + [str(count)] * 6:
+                with watch(name):
                     client.run(model.id.hex(), x)
-        seconds.append(summary(watch.laps["job"][3:]))
+    seconds = [summary(watch.laps[count]) for count in "12"]
     return {"seconds": seconds, "speed_up": round(seconds[0]["median"] / seconds[1]["median"], 2)}

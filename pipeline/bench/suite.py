@@ -103,7 +103,7 @@ _SECTIONS: dict[str, Callable[[Suite], Figures]] = {
     "precision": lambda suite: experiments.precision(suite.home),
     "chain": lambda suite: experiments.chain(suite.home),
     "sizes": lambda suite: experiments.sizes(suite.home),
-    "parallel": lambda suite: pools.parallel(suite.home),
+    "parallel": lambda suite: pools.parallel(suite.home, 3 if suite.full else 1),
     "field": lambda suite: synthetic.measure(suite.home, 5 if suite.full else 3),
     "hnd-32m": lambda suite: _shape("hnd-32m", _TOKENS if suite.full else _TOKENS[:-1], (8, 512), suite),
     "profile": _profile,
