@@ -9,8 +9,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.product
 	$(BIN)/gkr-hnd demo
 
+# More processes than two cores, since the live tests mostly wait.
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(PYTEST_ARGS)
 
 # AGREEMENT_MODEL names another model than distilgpt2, and AGREEMENT_BITS other fraction bits than 20.
 agreement: .venv/.dev .venv/.agreement
