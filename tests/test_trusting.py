@@ -41,3 +41,13 @@ def test_a_role_that_the_identity_lacks_is_refused(tmp_path, role, cause):
     done = trust(tmp_path, "add", "bob", format_identity({Role.PROVER: BOB[Role.PROVER]}), "--role", role)
     assert (done.exit_code, cause in done.output) == (2, True)
     assert not (tmp_path / "trust").exists()
+
+
+def test_one_party_cannot_pass_for_two(tmp_path):
+    """That would take the shared-home note off its receipts."""
+    line = format_identity(BOB)
+    for _ in range(2):
+        assert trust(tmp_path, "add", "bob", line, "--role", "prover").exit_code == 0
+    done = trust(tmp_path, "add", "rob", line, "--role", "evaluator")
+    assert (done.exit_code, "trusted as `bob` already" in done.output) == (2, True)
+    assert roles_of_bob(tmp_path) == {"prover"}

@@ -11,7 +11,7 @@ from gkr_hnd.crypto.header import with_header
 from gkr_hnd.crypto.keys import KEY_BYTES, SecretKey, key_id
 
 from . import files
-from .identity import Identity, Role, format_identity, parse_identity
+from .identity import Identity, Role, format_identity, in_roles, parse_identity
 from .models import Models
 from .settings import Settings, new_config
 from .text import read_body, read_text
@@ -106,13 +106,23 @@ class Home:
             (name for name, identity in self.parties().items() if key in identity.values()), key_id(key)
         )
 
-    def trust(self, name: str, identity: Identity) -> None:
+    def trust(self, name: str, identity: Identity, roles: set[Role] | None = None) -> Identity:
+        """In `roles`, or in all of its own. Gives the keys that are now trusted."""
+        if roles:
+            # Split over two names, one party's prover and evaluator would pass for independent.
+            whole, identity = identity.items(), in_roles(identity, roles)
+            for other, known in self.parties().items():
+                if known != identity and known.items() < whole:
+                    raise BadInput(
+                        f"this party is trusted as `{other}` already; remove it, and add it with each --role"
+                    )
         if self.parties().get(files.check_name("party", name), identity) != identity or name == SELF:
             raise BadInput(
                 f"`{name}` is the name of another party; choose a new one, or remove that party first"
             )
         (self.path / "trust").mkdir(exist_ok=True)
         files.write(self.path / "trust" / name, f"{format_identity(identity)}\n".encode())
+        return identity
 
     def distrust(self, party: str) -> list[str]:
         """Forget a party, given by name or by identity, under every name that it has here."""

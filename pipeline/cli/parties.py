@@ -78,11 +78,10 @@ def trust_add(
 ) -> None:
     """Trust a party in the given roles, or in every role that its identity has a key for."""
     from gkr_hnd.workers.home import Home
-    from gkr_hnd.workers.identity import in_roles, parse_identity, parse_roles
+    from gkr_hnd.workers.identity import parse_identity, parse_roles
 
     with reporting(as_json) as report:
-        keys = in_roles(parse_identity(line), parse_roles(role)) if role else parse_identity(line)
-        Home.open(home).trust(name, keys)
+        keys = Home.open(home).trust(name, parse_identity(line), parse_roles(role or ()))
         report.done(f"trusting {name} as {', '.join(keys)}", party=name, roles=list(keys))
 
 
