@@ -10,9 +10,9 @@ from math import prod
 
 import numpy as np
 
+from .exact.limbs import LIMBS, to_limbs, to_scalars
+from .exact.matrix import Floats
 from .field import ONE, ZERO, P, Scalar, Vector, vector
-from .limbs import LIMBS, to_limbs, to_scalars
-from .matrix import Floats
 from .multilinear import eq_table, variables
 from .sumcheck import Term, prove_sumcheck
 from .transcript import Transcript

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from gkr_hnd.crypto.errors import BadInput, Error, Reason, Rejected, Unavailable
 
 if TYPE_CHECKING:
-    from .client import Client
-    from .results import Attestation, Generated, JobStatus, Result
+    from .client.client import Client
+    from .client.results import Attestation, Generated, JobStatus, Result
 
 __all__ = [
     "Attestation",
@@ -27,4 +27,4 @@ def __getattr__(name: str) -> Any:
     # On demand, so that `gkr-hnd --help` does not wait for NumPy.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(".client" if name == "Client" else ".results", __name__), name)
+    return getattr(import_module(".client.client" if name == "Client" else ".client.results", __name__), name)

@@ -12,11 +12,11 @@ from gkr_hnd.crypto.header import with_header, without_header
 
 from .chain import Chain, open_receipt
 from .job import Job
-from .limits import MAX_RECEIPT_BYTES, require
-from .messages import Receipt, Request
 from .registration import Model
-from .signed import Signed
 from .verdict import check_response, verify_proof
+from .wire.limits import MAX_RECEIPT_BYTES, require
+from .wire.messages import Receipt, Request
+from .wire.signed import Signed
 
 
 class Trust(NamedTuple):

@@ -7,13 +7,13 @@ from typing import NamedTuple
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected, malformed
 from gkr_hnd.crypto.hashing import digest
 
-from .decoding import finished
 from .job import Job
-from .messages import Decision, Generation, Receipt, Response, Statement
+from .model.decoding import finished
+from .model.stages import token_boundary
 from .registration import EMBED, HEAD
-from .signed import Signed
-from .stages import token_boundary
 from .verdict import link, open_proof
+from .wire.messages import Decision, Generation, Receipt, Response, Statement
+from .wire.signed import Signed
 
 
 class Step(NamedTuple):

@@ -4,12 +4,12 @@ from collections.abc import Container
 
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected
 
-from .limits import MAX_TOKENS
-from .messages import Assignment, Choice, Request
+from .model.stages import token_boundary
 from .registration import HEAD, Model
 from .relations import relation_of
-from .signed import Signed
-from .stages import token_boundary
+from .wire.limits import MAX_TOKENS
+from .wire.messages import Assignment, Choice, Request
+from .wire.signed import Signed
 
 
 class Job:

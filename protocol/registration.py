@@ -7,21 +7,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, NamedTuple
 
-from gkr_hnd.crypto import curve, mlkzg, tiles
-from gkr_hnd.crypto.bases import Bases, Tables, no_tables
+from gkr_hnd.crypto import curve
+from gkr_hnd.crypto.commitments import mlkzg, tiles
+from gkr_hnd.crypto.commitments.bases import Bases, Tables, no_tables
+from gkr_hnd.crypto.commitments.tiles import Tiling
 from gkr_hnd.crypto.curve import G2
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
+from gkr_hnd.crypto.exact.matrix import Matrix
 from gkr_hnd.crypto.hashing import Blob, digest
-from gkr_hnd.crypto.matrix import Matrix
-from gkr_hnd.crypto.tiles import Tiling
 
-from . import tensors
-from .architectures import ARCHITECTURES, Architecture, Tensor
-from .encoding import Between, Digest, Key, Name, Record
-from .limits import FRACTION_BITS, MAX_REGISTRATION_BYTES, MAX_STAGES
-from .messages import Token
-from .ops import Parts
-from .signed import Signed
+from .families import ARCHITECTURES, Architecture, Tensor
+from .model.ops import Parts
+from .wire import tensors
+from .wire.encoding import Between, Digest, Key, Name, Record
+from .wire.limits import FRACTION_BITS, MAX_REGISTRATION_BYTES, MAX_STAGES
+from .wire.messages import Token
+from .wire.signed import Signed
 
 EMBED, HEAD = "embed", "head"
 NUMERIC_RULES = "half-away/62-bit/zero-padded/1"

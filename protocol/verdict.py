@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected, malformed
 from gkr_hnd.crypto.hashing import digest
 
-from .encoding import Record
 from .job import Job
-from .messages import Proof, Query, Response, Scalars
 from .relations import relation_of
-from .signed import Signed
+from .wire.encoding import Record
+from .wire.messages import Proof, Query, Response, Scalars
+from .wire.signed import Signed
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from celery import Celery
 from kombu import Exchange, Queue
 
 from . import ending, steps
+from .broker.message import Step
 from .delivery import Delivery, Site, handle
-from .message import Step
 
 log = logging.getLogger("gkr_hnd")
 
@@ -33,7 +33,7 @@ def create_app(site: Site) -> Celery:
     app = Celery("gkr_hnd", set_as_current=False)
     app.conf.update(
         broker_url="redis://see-gkr-hnd-broker",  # a label: the transport connects by `site.broker`
-        broker_transport="gkr_hnd.tasks.transport:Transport",
+        broker_transport="gkr_hnd.tasks.broker.transport:Transport",
         broker_transport_options={
             "broker": lambda: site.broker,
             "name_of": lru_cache(256)(site.home.models.name_of),

@@ -8,17 +8,17 @@ from functools import cached_property, lru_cache
 from gkr_hnd.crypto.errors import BadInput, Foreign, Overflow, Reason, Rejected, Unavailable
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.messages import MAX_DETAIL
 from gkr_hnd.protocol.registration import Model
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role
-from gkr_hnd.workers.ledger import Ledger
+from gkr_hnd.protocol.wire.messages import MAX_DETAIL
+from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.ledger import Ledger
 
-from .broker import Broker
-from .lease import leased, release
-from .message import Cause, Failure, Message, Step
-from .store import CLOCK_SKEW, Store
+from .broker.connection import Broker
+from .broker.lease import leased, release
+from .broker.message import Cause, Failure, Message, Step
+from .broker.store import CLOCK_SKEW, Store
 
 MAX_TRIES = 4
 

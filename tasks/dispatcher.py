@@ -8,13 +8,13 @@ import time
 from gkr_hnd.crypto.errors import BadInput, Rejected
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.workers.identity import Role
-from gkr_hnd.workers.ledger import Entry, Status
+from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.ledger import Entry, Status
 
+from .broker.message import Boundary, Cause, Step
+from .broker.presence import Monitor
 from .delivery import Site
-from .message import Boundary, Cause, Step
-from .presence import Monitor
 
 TICK = 0.02
 

@@ -1,14 +1,15 @@
 """The steps that end a job. They run in the client's home, and are the only ones that write its ledger."""
 
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected
-from gkr_hnd.protocol import chain, tensors
+from gkr_hnd.protocol import chain
 from gkr_hnd.protocol.audit import write_receipt
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.workers.ledger import Status
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.workers.home.ledger import Status
 from gkr_hnd.workers.verifier import Verifier
 
+from .broker.message import Failure, Step
 from .delivery import Delivery
-from .message import Failure, Step
 
 
 def compose(task: Delivery) -> str:

@@ -8,18 +8,20 @@ import time
 
 from gkr_hnd.crypto.errors import BadInput, Foreign, Rejected, Unavailable
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.protocol import chain, corrections, tensors
-from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES
+from gkr_hnd.protocol import chain
+from gkr_hnd.protocol.model import corrections
 from gkr_hnd.protocol.registration import EMBED
 from gkr_hnd.protocol.relations import relation_of
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.limits import MAX_REGISTRATION_BYTES
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.evaluator import Evaluator
 from gkr_hnd.workers.prover import Prover
 from gkr_hnd.workers.verifier import Asking, Verifier
 
+from .broker.message import Boundary, Step
+from .broker.store import Memo
 from .delivery import Delivery
-from .message import Boundary, Step
-from .store import Memo
 
 _SLOWEST_EVALUATOR = 20e6  # bytes of witness a second
 

@@ -18,14 +18,14 @@ from celery.worker import consumer, state
 
 from gkr_hnd.crypto.errors import Error, Unavailable
 from gkr_hnd.crypto.keys import key_id
-from gkr_hnd.workers.home import Home, locate
-from gkr_hnd.workers.identity import Role
-from gkr_hnd.workers.process import tune
+from gkr_hnd.workers.home.home import Home, locate
+from gkr_hnd.workers.home.identity import Role
 
 from .app import create_app
-from .broker import Broker
+from .broker.connection import Broker
+from .broker.presence import INTERVAL, Monitor
 from .delivery import Site, abandon
-from .presence import INTERVAL, Monitor
+from .process import tune
 
 _EVENT_DELAY = 0.1  # seconds
 

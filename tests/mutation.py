@@ -29,14 +29,23 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 PACKAGES = ("crypto", "protocol", "workers", "tasks", "pipeline")
 VERIFYING = {
-    "crypto": "curve field header keys matrix mlkzg sumcheck tiles transcript",
-    "protocol": "audit chain direct encoding fixedpoint job ops registration signed stages tensors verdict",
-    "protocol/architectures": "gpt2 hnd",
+    "crypto": "curve field header keys sumcheck transcript",
+    "crypto/commitments": "mlkzg tiles",
+    "crypto/exact": "matrix",
+    "protocol": "audit chain job registration verdict",
+    "protocol/wire": "encoding signed tensors",
+    "protocol/model": "direct fixedpoint ops stages",
+    "protocol/families": "gpt2 hnd",
     "protocol/relations": "base channel field fixed openings products reduction",
-    "workers": "cache evaluator requester verifier",
+    "workers": "evaluator requester verifier",
+    "workers/home": "cache",
 }
 # Not the golden files: they notice any change of format, sound or not.
-TESTS = [f"tests/{folder}" for folder in ("crypto", "protocol", "cheating", "field", "generation", "limits")]
+TESTS = [
+    *(f"tests/{part}" for part in ("crypto", "protocol", "cheating", "pipeline/limits")),
+    *(f"tests/pipeline/test_{name}.py" for name in ("gpt2_checkpoints", "prompts")),
+    "--ignore=tests/protocol/format",
+]
 CHECK = re.compile(r"_?(expect|require|within|one_each|finish|open|verify\w*|check_\w+|from_bytes)")
 ABSORB = re.compile(r"absorb\w*|_append")
 MEMORY_BYTES, CPU_SECONDS = 4 << 30, 600
@@ -187,7 +196,7 @@ class Hunt:
         self.failed |= report.failed
 
     def pytest_runtestloop(self, session):
-        from parties import parameters
+        from support.parties import parameters
 
         if session.testsfailed or not sys.modules["gkr_hnd.crypto"].__file__.startswith(os.getcwd()):
             pytest.exit("the tests cannot be collected from the copy")

@@ -5,11 +5,11 @@ from collections.abc import Callable, Container
 from gkr_hnd.crypto.errors import Foreign, Overflow, Reason, Rejected
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey
-from gkr_hnd.protocol.limits import MAX_TOKENS
-from gkr_hnd.protocol.messages import Fault, Query, Response
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.relations import relation_of
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire.limits import MAX_TOKENS
+from gkr_hnd.protocol.wire.messages import Fault, Query, Response
+from gkr_hnd.protocol.wire.signed import Signed
 
 Fetch = Callable[[bytes, int], Blob]  # a blob by its digest, of at most so many bytes
 

@@ -7,15 +7,15 @@ from typing import Annotated
 from gkr_hnd.crypto.errors import BadInput, Foreign, Reason
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey, seal
-from gkr_hnd.protocol.draft import draft
-from gkr_hnd.protocol.encoding import Between, Record
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.limits import MAX_BLOB_BYTES, MAX_REGISTRATION_BYTES, require
-from gkr_hnd.protocol.messages import Generation, Proof, Statement
+from gkr_hnd.protocol.model.draft import draft
+from gkr_hnd.protocol.model.stages import token_boundary
 from gkr_hnd.protocol.registration import Stage, Weights
 from gkr_hnd.protocol.relations import Execution, relation_of
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.protocol.stages import token_boundary
+from gkr_hnd.protocol.wire.encoding import Between, Record
+from gkr_hnd.protocol.wire.limits import MAX_BLOB_BYTES, MAX_REGISTRATION_BYTES, require
+from gkr_hnd.protocol.wire.messages import Generation, Proof, Statement
+from gkr_hnd.protocol.wire.signed import Signed
 
 
 @dataclass(frozen=True)

@@ -11,17 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gkr_hnd.crypto import curve, tiles
+from gkr_hnd.crypto import curve
+from gkr_hnd.crypto.commitments import tiles
+from gkr_hnd.crypto.commitments.mlkzg import Parameters
+from gkr_hnd.crypto.commitments.tiles import Tiling
 from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.crypto.exact.matrix import Floats
 from gkr_hnd.crypto.hashing import digest
 from gkr_hnd.crypto.keys import SecretKey
-from gkr_hnd.crypto.matrix import Floats
-from gkr_hnd.crypto.mlkzg import Parameters
-from gkr_hnd.crypto.tiles import Tiling
-from gkr_hnd.protocol import tensors
-from gkr_hnd.protocol.architectures import Architecture, Tensor
-from gkr_hnd.protocol.fixedpoint import quantise
-from gkr_hnd.protocol.limits import FRACTION_BITS, MAX_REGISTRATION_BYTES
+from gkr_hnd.protocol.families import Architecture, Tensor
+from gkr_hnd.protocol.model.fixedpoint import quantise
 from gkr_hnd.protocol.registration import (
     NUMERIC_RULES,
     RELATIONS,
@@ -33,7 +32,9 @@ from gkr_hnd.protocol.registration import (
     stage_tensors,
     tokenizer_digest,
 )
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.limits import FRACTION_BITS, MAX_REGISTRATION_BYTES
+from gkr_hnd.protocol.wire.signed import Signed
 
 Keep = Callable[[str, str, Floats], None]  # takes each quantised tensor, by stage and name
 Progress = Callable[[int, int], None]  # weights done, and in all

@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike, NDArray
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey
-from gkr_hnd.protocol import chain, corrections
-from gkr_hnd.protocol.fixedpoint import quantise
+from gkr_hnd.protocol import chain
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.limits import MAX_BLOB_BYTES, MAX_TOKENS, MAX_VOCABULARY, require
-from gkr_hnd.protocol.messages import MAX_TEMPERATURE, Assignment, Choice, Decoding, Generation, Request
+from gkr_hnd.protocol.model import corrections
+from gkr_hnd.protocol.model.fixedpoint import quantise
+from gkr_hnd.protocol.model.stages import token_boundary
 from gkr_hnd.protocol.registration import HEAD, Model
 from gkr_hnd.protocol.relations import relation_of
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.protocol.stages import token_boundary
+from gkr_hnd.protocol.wire.limits import MAX_BLOB_BYTES, MAX_TOKENS, MAX_VOCABULARY, require
+from gkr_hnd.protocol.wire.messages import MAX_TEMPERATURE, Assignment, Choice, Decoding, Generation, Request
+from gkr_hnd.protocol.wire.signed import Signed
 
 NEW_TOKENS = 32  # by default
 

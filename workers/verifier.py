@@ -9,12 +9,13 @@ from typing import NamedTuple
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey, seal
-from gkr_hnd.protocol import chain, tensors, verdict
+from gkr_hnd.protocol import chain, verdict
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.messages import Decision, Fault, Proof, Receipt
 from gkr_hnd.protocol.registration import HEAD
-from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.protocol.verdict import Pending
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.messages import Decision, Fault, Proof, Receipt
+from gkr_hnd.protocol.wire.signed import Signed
 
 
 class Asking(NamedTuple):

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from . import curve, field
-from .curve import G1, G1_BYTES
-from .field import Scalar
-from .hashing import digest
+from .. import curve, field
+from ..curve import G1, G1_BYTES
+from ..field import Scalar
+from ..hashing import digest
 
 Tables = Callable[[bytes], bytes | None]  # what `Bases.tabulate` gave, by `Bases.key`, if it was kept
 

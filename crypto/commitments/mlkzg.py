@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
-from . import curve
+from .. import curve
+from ..curve import G1, G1_BYTES, G2, G2_COMPRESSED
+from ..errors import Reason, Rejected, malformed
+from ..exact.matrix import Integers
+from ..field import P, Scalar, Vector
+from ..hashing import digest
+from ..header import with_header, without_header
+from ..multilinear import eq_table, halves, variables
 from .bases import Bases, Tables, no_tables
-from .curve import G1, G1_BYTES, G2, G2_COMPRESSED
-from .errors import Reason, Rejected, malformed
-from .field import P, Scalar, Vector
-from .hashing import digest
-from .header import with_header, without_header
-from .matrix import Integers
-from .multilinear import eq_table, halves, variables
 
 MAX_VARIABLES = 14
 

@@ -16,15 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import curve, field, mlkzg
+from .. import curve, field
+from ..curve import G1, G2
+from ..exact.limbs import DIGITS, LIMBS, fold, to_limbs, to_scalars
+from ..exact.matrix import Floats, Integers, Matrix
+from ..field import P, Scalar, Vector
+from ..multilinear import eq_table
+from ..transcript import Point
+from . import mlkzg
 from .bases import Bases
-from .curve import G1, G2
-from .field import P, Scalar, Vector
-from .limbs import DIGITS, LIMBS, fold, to_limbs, to_scalars
-from .matrix import Floats, Integers, Matrix
 from .mlkzg import Parameters
-from .multilinear import eq_table
-from .transcript import Point
 
 SCHEME = "ml-kzg-tiles/1"
 _GATHERED = 1 << 16  # entries

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import field
-from .field import P, Scalar, Vector
+from .. import field
+from ..field import P, Scalar, Vector
 from .matrix import Floats, Integers, split
 
 LIMBS = 16

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .errors import Overflow
+from ..errors import Overflow
 
 Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .field import Vector
+from ..field import Vector
 from .limbs import DIGITS, fold, fold_digits, to_scalars
 from .matrix import Floats, Integers, peak
 

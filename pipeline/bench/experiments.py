@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gkr_hnd.crypto.matrix import Floats, peak
-from gkr_hnd.protocol import stages
-from gkr_hnd.protocol.fixedpoint import quantise
-from gkr_hnd.protocol.ops import Execute
+from gkr_hnd.crypto.exact.matrix import Floats, peak
+from gkr_hnd.protocol.model import stages
+from gkr_hnd.protocol.model.fixedpoint import quantise
+from gkr_hnd.protocol.model.ops import Execute
 from gkr_hnd.protocol.registration import Model
-from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.home.home import Home
 
-from ..checkpoint import open_checkpoint
-from ..registering import HND_TINY, install
-from ..sample import embedded
+from ..client.registering import HND_TINY, install
+from ..formats.checkpoint import open_checkpoint
+from ..formats.sample import embedded
 from .replay import replay
 from .roles import Roles
 from .timing import Figures, Stopwatch

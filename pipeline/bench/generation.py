@@ -8,9 +8,9 @@ from pathlib import Path
 
 import psutil
 
-from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.home.home import Home
 
-from ..client import Client
+from ..client.client import Client
 from .jobs import command, memory
 from .timing import Figures, Stopwatch, summary
 

@@ -11,9 +11,9 @@ import numpy as np
 import psutil
 
 from gkr_hnd.crypto.errors import Unavailable
-from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.home.home import Home
 
-from ..client import Client
+from ..client.client import Client
 from .models import random_input
 from .timing import Figures, Stopwatch, summary
 

@@ -4,8 +4,8 @@ import zlib
 
 import numpy as np
 
-from gkr_hnd.crypto.matrix import Floats
-from gkr_hnd.protocol.architectures.hnd import Hnd
+from gkr_hnd.crypto.exact.matrix import Floats
+from gkr_hnd.protocol.families.hnd import Hnd
 from gkr_hnd.protocol.registration import stage_tensors
 from gkr_hnd.workers.registrar import Source
 

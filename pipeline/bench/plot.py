@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from gkr_hnd.workers import files
+from gkr_hnd.workers.home import files
 
 from .timing import Figures
 

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from gkr_hnd.protocol.registration import Model
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.workers.home import Home
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.workers.home.home import Home
 
-from ..client import Client
-from ..cluster import Cluster
-from ..pools import Plan, Size
-from ..registering import install
+from ..client.client import Client
+from ..client.registering import install
+from ..cluster.pools import Plan, Size
+from ..cluster.supervisor import Cluster
 from .experiments import hnd_tiny, prompt_input
 from .models import backbone, random_input, random_source
 from .roles import Roles

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from types import FrameType
 
 from gkr_hnd.protocol.registration import Model
-from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.home.home import Home
 
 from .models import random_input
 from .roles import ROLES, Roles

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gkr_hnd.crypto.matrix import Floats
-from gkr_hnd.protocol.architectures import Architecture
-from gkr_hnd.protocol.architectures.gpt2 import Gpt2
-from gkr_hnd.protocol.architectures.hnd import Hnd
+from gkr_hnd.crypto.exact.matrix import Floats
+from gkr_hnd.protocol.families import Architecture
+from gkr_hnd.protocol.families.gpt2 import Gpt2
+from gkr_hnd.protocol.families.hnd import Hnd
 from gkr_hnd.protocol.registration import Stage
-from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.home.home import Home
 
 
 def hnd_block(model: Hnd, w: Mapping[str, Floats], x: Floats) -> Floats:

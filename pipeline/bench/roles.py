@@ -9,15 +9,15 @@ from contextlib import AbstractContextManager, contextmanager
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from gkr_hnd.crypto.exact.matrix import Floats
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import Floats
 from gkr_hnd.protocol import chain
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.workers import requester
-from gkr_hnd.workers.assignments import Assignments
 from gkr_hnd.workers.evaluator import Evaluator
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.home.assignments import Assignments
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.prover import Prover
 from gkr_hnd.workers.verifier import Asking, Verifier
 

@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_info
 
 from gkr_hnd.crypto.header import VERSION
 from gkr_hnd.protocol.registration import Model
-from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.registrar import Source
 
-from ..checkpoint import open_checkpoint
-from ..registering import install, locate
+from ..client.registering import install, locate
+from ..formats.checkpoint import open_checkpoint
 from . import experiments, generation, jobs, pools, profile, projection, roles, synthetic
 from .models import SHAPES, random_source
 from .timing import Figures

@@ -3,9 +3,9 @@
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.home.home import Home
 
-from ..registering import install
+from ..client.registering import install
 from .models import backbone, random_input, random_source
 from .roles import Roles
 from .timing import Figures, Stopwatch, summary

@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 
-from ..terminal import Notices, say
+from ..formats.terminal import Notices, say
 from . import acl, flower, jobs, models, parties, pools, tools
 from .common import app
 

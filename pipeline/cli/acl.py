@@ -10,8 +10,8 @@ from gkr_hnd.crypto.errors import BadInput
 from .common import BrokerOption, HomeOption, JsonOption, app, reporting
 
 if TYPE_CHECKING:
-    from gkr_hnd.workers.home import Home
-    from gkr_hnd.workers.identity import Identity
+    from gkr_hnd.workers.home.home import Home
+    from gkr_hnd.workers.home.identity import Identity
 
 _PASSWORD = "GKR_HND_ACL_PASSWORD"
 
@@ -35,9 +35,9 @@ def acl(
     The line holds only the SHA-256 of the password. That is taken from GKR_HND_ACL_PASSWORD, or, for this
     home's own line, from its broker URL.
     """
-    from gkr_hnd.tasks.acl import flower_line, party_line
-    from gkr_hnd.tasks.broker import Broker
-    from gkr_hnd.workers.home import SELF, Home
+    from gkr_hnd.tasks.broker.acl import flower_line, party_line
+    from gkr_hnd.tasks.broker.connection import Broker
+    from gkr_hnd.workers.home.home import SELF, Home
 
     with reporting(as_json) as report:
         if party and flower:
@@ -61,7 +61,7 @@ def acl(
 
 
 def _identity(home: "Home", party: str) -> "Identity":
-    from gkr_hnd.tasks.queues import POOL_ROLES
+    from gkr_hnd.tasks.broker.queues import POOL_ROLES
 
     if (identity := home.parties().get(party)) is None:
         raise BadInput(f"no trusted party is {party!r:.80}; `gkr-hnd trust list` shows them")

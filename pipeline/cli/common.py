@@ -10,7 +10,7 @@ import typer
 
 from gkr_hnd.crypto.errors import BadInput, Error, Rejected, Unavailable
 
-from ..terminal import say, tell
+from ..formats.terminal import say, tell
 
 app = typer.Typer(
     help="Verified Transformer inference: the GKR-HND protocol on Celery and Redis.",

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from gkr_hnd.crypto.errors import Rejected
 from gkr_hnd.protocol.audit import read_receipt, write_receipt
-from gkr_hnd.protocol.messages import Receipt
+from gkr_hnd.protocol.wire.messages import Receipt
 
-from ..client import Client
-from ..registering import HND_TINY
-from ..sample import embedded
-from ..terminal import say, tell
+from ..client.client import Client
+from ..client.registering import HND_TINY
+from ..formats.sample import embedded
+from ..formats.terminal import say, tell
 from . import progress
 from .common import Report
 from .jobs import describe

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ..terminal import tell
+from ..formats.terminal import tell
 from .common import BrokerOption, HomeOption, JsonOption, app, reporting
 
 ADDRESS, PORT = "127.0.0.1", 5555
@@ -30,8 +30,8 @@ def flower(
     as_json: JsonOption = False,
 ) -> None:
     """Show every party's workers, queues and tasks in a browser. It controls nothing."""
-    from gkr_hnd.tasks.broker import Broker
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.tasks.broker.connection import Broker
+    from gkr_hnd.workers.home.home import Home
 
     from ..dashboard.access import Access
     from ..dashboard.app import Dashboard

@@ -9,13 +9,13 @@ import typer
 
 from gkr_hnd.crypto.errors import BadInput
 
-from ..terminal import tell
+from ..formats.terminal import tell
 from . import progress
 from .common import BrokerOption, HomeOption, JsonOption, ModelArgument, Report, app, reporting
 
 if TYPE_CHECKING:
-    from ..client import Client
-    from ..results import Attestation, Result
+    from ..client.client import Client
+    from ..client.results import Attestation, Result
 
 SHARED_HOME = "prover and evaluator share a home, so this receipt shows no independence"
 
@@ -158,10 +158,10 @@ def audit(
     as_json: JsonOption = False,
 ) -> None:
     """Check a receipt offline: no broker, no weights, no witness."""
-    from gkr_hnd.protocol.limits import MAX_RECEIPT_BYTES
-    from gkr_hnd.workers.text import read_bytes
+    from gkr_hnd.protocol.wire.limits import MAX_RECEIPT_BYTES
+    from gkr_hnd.workers.home.text import read_bytes
 
-    from ..outputs import read_output
+    from ..formats.outputs import read_output
 
     with reporting(as_json) as report:
         data = read_bytes(receipt, MAX_RECEIPT_BYTES)
@@ -171,7 +171,7 @@ def audit(
 
 
 def open_client(home: Path | None, broker: str | None) -> "Client":
-    from ..client import Client
+    from ..client.client import Client
 
     return Client(home, broker)
 
@@ -196,7 +196,7 @@ def wait(report: Report, client: "Client", job: str, timeout: float, serve: bool
 
 
 def deliver(report: Report, accepted: "Result", output: Path | None, receipt: Path | None) -> None:
-    from ..outputs import write_output
+    from ..formats.outputs import write_output
 
     if output:
         write_output(output, accepted.output)
@@ -214,7 +214,7 @@ def deliver(report: Report, accepted: "Result", output: Path | None, receipt: Pa
 
 
 def keep_receipt(accepted: "Result", path: Path | None) -> None:
-    from gkr_hnd.workers import files
+    from gkr_hnd.workers.home import files
 
     if path:
         files.write(path, accepted.receipt)
@@ -255,15 +255,15 @@ def describe(attested: "Attestation") -> str:
 
 
 def _submit(client: "Client", name: str, x: Path, corrections: Path | None, expires_in: float) -> str:
-    from ..inputs import read_corrections, read_input
+    from ..formats.inputs import read_corrections, read_input
 
     supplied = read_corrections(corrections) if corrections else None
     return client.submit(name, read_input(x), corrections=supplied, expires_in=expires_in)
 
 
 def _prompt(text: str | None, path: Path | None) -> str:
-    from gkr_hnd.protocol.limits import MAX_PROMPT_BYTES
-    from gkr_hnd.workers.text import decode_text, read_text
+    from gkr_hnd.protocol.wire.limits import MAX_PROMPT_BYTES
+    from gkr_hnd.workers.home.text import decode_text, read_text
 
     if text is not None and path:
         raise BadInput("give the prompt or --prompt-file, not both")

@@ -55,10 +55,10 @@ def export(
     as_json: JsonOption = False,
 ) -> None:
     """Write what another host needs of a model."""
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.workers.home.home import Home
 
-    from ..bundle import export_model
-    from ..pools import parse_blocks
+    from ..cluster.pools import parse_blocks
+    from ..formats.bundle import export_model
 
     with reporting(as_json) as report:
         opened = Home.open(home)
@@ -81,9 +81,9 @@ def import_(
     as_json: JsonOption = False,
 ) -> None:
     """Check an exported model, and add it to this home."""
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.workers.home.home import Home
 
-    from ..bundle import import_model
+    from ..formats.bundle import import_model
 
     with reporting(as_json) as report:
         name, model, stages = import_model(Home.open(home), bundle, name)
@@ -104,10 +104,10 @@ def assign(
     as_json: JsonOption = False,
 ) -> None:
     """Choose who proves and who evaluates blocks, in the requests that this home signs."""
-    from gkr_hnd.workers.assignments import Assignments
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.workers.home.assignments import Assignments
+    from gkr_hnd.workers.home.home import Home
 
-    from ..pools import parse_blocks
+    from ..cluster.pools import parse_blocks
 
     with reporting(as_json) as report:
         if not (prover or evaluator):

@@ -8,7 +8,7 @@ import typer
 
 from gkr_hnd.crypto.errors import BadInput
 
-from ..terminal import table
+from ..formats.terminal import table
 from .common import BrokerOption, HomeOption, JsonOption, app, reporting
 
 trust = typer.Typer(
@@ -36,9 +36,9 @@ def init(
     as_json: JsonOption = False,
 ) -> None:
     """Make a home with keys for the given roles, or for all, and print its identity."""
-    from gkr_hnd.tasks.broker import Broker
-    from gkr_hnd.workers.home import Home, locate, read_key
-    from gkr_hnd.workers.identity import Role, format_identity, parse_roles
+    from gkr_hnd.tasks.broker.connection import Broker
+    from gkr_hnd.workers.home.home import Home, locate, read_key
+    from gkr_hnd.workers.home.identity import Role, format_identity, parse_roles
 
     with reporting(as_json) as report:
         roles = parse_roles(role or Role)
@@ -54,8 +54,8 @@ def init(
 @app.command()
 def identity(home: HomeOption = None, broker: BrokerOption = None, as_json: JsonOption = False) -> None:
     """Print this home's public keys, as one line for others to trust."""
-    from gkr_hnd.workers.home import Home
-    from gkr_hnd.workers.identity import format_identity
+    from gkr_hnd.workers.home.home import Home
+    from gkr_hnd.workers.home.identity import format_identity
 
     with reporting(as_json) as report:
         line = format_identity(Home.open(home).identity)
@@ -77,8 +77,8 @@ def trust_add(
     as_json: JsonOption = False,
 ) -> None:
     """Trust a party in the given roles, or in every role that its identity has a key for."""
-    from gkr_hnd.workers.home import Home
-    from gkr_hnd.workers.identity import parse_identity, parse_roles
+    from gkr_hnd.workers.home.home import Home
+    from gkr_hnd.workers.home.identity import parse_identity, parse_roles
 
     with reporting(as_json) as report:
         keys = Home.open(home).trust(name, parse_identity(line), parse_roles(role or ()))
@@ -93,7 +93,7 @@ def trust_remove(
     as_json: JsonOption = False,
 ) -> None:
     """Stop trusting a party. Running workers follow at their next task."""
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.workers.home.home import Home
 
     with reporting(as_json) as report:
         names = Home.open(home).distrust(party.strip())
@@ -104,8 +104,8 @@ def trust_remove(
 def trust_list(home: HomeOption = None, broker: BrokerOption = None, as_json: JsonOption = False) -> None:
     """Show this home and the parties that it trusts."""
     from gkr_hnd.crypto.keys import key_id
-    from gkr_hnd.workers.home import Home
-    from gkr_hnd.workers.identity import format_identity
+    from gkr_hnd.workers.home.home import Home
+    from gkr_hnd.workers.home.identity import format_identity
 
     with reporting(as_json) as report:
         parties = Home.open(home).parties()

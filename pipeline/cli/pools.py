@@ -9,17 +9,17 @@ import typer
 
 from gkr_hnd.crypto.errors import BadInput, Unavailable
 
-from ..terminal import table, tell
+from ..formats.terminal import table, tell
 from .common import BlocksOption, BrokerOption, HomeOption, JsonOption, ModelArgument, Report, app, reporting
 from .flower import ADDRESS, PORT, Address, LoginFile, Port
 from .jobs import open_client
 
 if TYPE_CHECKING:
-    from gkr_hnd.tasks.broker import Broker
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.tasks.broker.connection import Broker
+    from gkr_hnd.workers.home.home import Home
 
-    from ..child import Child
-    from ..pools import Plan
+    from ..cluster.child import Child
+    from ..cluster.pools import Plan
 
 PoolRole = Literal["prover", "verifier", "evaluator"]
 RoleArgument = Annotated[PoolRole, typer.Argument(metavar="ROLE", help="prover, verifier or evaluator.")]
@@ -42,12 +42,12 @@ def up(
     as_json: JsonOption = False,
 ) -> None:
     """Run the embedded server and a pool for each role of this home. Prints `ready` once all serve."""
-    from gkr_hnd.tasks.broker import Broker
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.tasks.broker.connection import Broker
+    from gkr_hnd.workers.home.home import Home
 
+    from ..cluster.pools import Plan, parse_size
     from ..dashboard.access import Access
     from ..dashboard.supervised import FlowerChild
-    from ..pools import Plan, parse_size
 
     with reporting(as_json) as report:
         opened = Home.open(home)
@@ -79,8 +79,8 @@ def worker(
     as_json: JsonOption = False,
 ) -> None:
     """Run one supervised pool on this host."""
-    from gkr_hnd.tasks.broker import Broker
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.tasks.broker.connection import Broker
+    from gkr_hnd.workers.home.home import Home
 
     with reporting(as_json) as report:
         opened = Home.open(home)
@@ -97,7 +97,7 @@ def queues(
     as_json: JsonOption = False,
 ) -> None:
     """Print the queue names for a plain `celery -A gkr_hnd.tasks.worker worker -Q …`."""
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.workers.home.home import Home
 
     with reporting(as_json) as report:
         plan = _plan(Home.open(home), role, model, blocks, None)
@@ -111,11 +111,11 @@ def queues(
 @app.command()
 def dispatch(home: HomeOption = None, broker: BrokerOption = None, as_json: JsonOption = False) -> None:
     """Admit this home's jobs and resend overdue ones. `up` and `worker verifier` do so themselves."""
-    from gkr_hnd.tasks.broker import Broker
-    from gkr_hnd.workers.home import Home
-    from gkr_hnd.workers.identity import Role
+    from gkr_hnd.tasks.broker.connection import Broker
+    from gkr_hnd.workers.home.home import Home
+    from gkr_hnd.workers.home.identity import Role
 
-    from ..pools import Plan
+    from ..cluster.pools import Plan
 
     with reporting(as_json) as report:
         opened = Home.open(home)
@@ -136,9 +136,9 @@ def scale(
     as_json: JsonOption = False,
 ) -> None:
     """Give one block processes of its own on this host, while jobs run."""
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.workers.home.home import Home
 
-    from ..pools import parse_size, set_scale
+    from ..cluster.pools import parse_size, set_scale
 
     with reporting(as_json) as report:
         plan, size = _plan(Home.open(home), role, name, block, None), parse_size(to, low=0)
@@ -158,7 +158,7 @@ def status(
     as_json: JsonOption = False,
 ) -> None:
     """Show jobs, queues and pools, or one job block by block."""
-    from gkr_hnd.workers.home import Home
+    from gkr_hnd.workers.home.home import Home
 
     with reporting(as_json) as report:
         if job is None:
@@ -176,7 +176,7 @@ def status(
 
 def supervise(report: Report, plan: "Plan", broker: "Broker", extras: Sequence["Child"] = ()) -> None:
     """In the foreground, until a signal."""
-    from ..cluster import Cluster
+    from ..cluster.supervisor import Cluster
 
     try:
         with Cluster(plan, broker, sys.stderr.fileno(), extras) as cluster:
@@ -192,9 +192,9 @@ def supervise(report: Report, plan: "Plan", broker: "Broker", extras: Sequence["
 def _plan(
     home: "Home", name: str, model_name: str | None, blocks: str | None, concurrency: str | None
 ) -> "Plan":
-    from gkr_hnd.workers.identity import Role
+    from gkr_hnd.workers.home.identity import Role
 
-    from ..pools import Plan, parse_blocks, parse_size
+    from ..cluster.pools import Plan, parse_blocks, parse_size
 
     home.key(role := Role(name))
     if blocks and not model_name:
@@ -218,11 +218,11 @@ def _plan(
 
 
 def _overview(report: Report, home: "Home", url: str | None) -> None:
-    from gkr_hnd.tasks.broker import Broker
-    from gkr_hnd.tasks.presence import Monitor
-    from gkr_hnd.workers.ledger import Ledger
+    from gkr_hnd.tasks.broker.connection import Broker
+    from gkr_hnd.tasks.broker.presence import Monitor
+    from gkr_hnd.workers.home.ledger import Ledger
 
-    from .. import overview
+    from ..cluster import overview
 
     ledger, broker = Ledger(home.path), Broker.of(home, url)
     ledger.expire()

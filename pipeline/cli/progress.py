@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from ..terminal import tell
+from ..formats.terminal import tell
 
 if TYPE_CHECKING:
-    from ..results import JobStatus
+    from ..client.results import JobStatus
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import typer
 
 from gkr_hnd.crypto.errors import BadInput
 
-from ..terminal import tell
+from ..formats.terminal import tell
 from .common import BrokerOption, HomeOption, JsonOption, app, reporting
 from .jobs import check_targets
 
@@ -51,9 +51,9 @@ def bench(
     for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "GKR_HND_BROKER"):
         os.environ.pop(variable, None)
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or in a checkout, each command compiles the source
-    from gkr_hnd.workers import files
-    from gkr_hnd.workers.home import Home
-    from gkr_hnd.workers.process import tune
+    from gkr_hnd.tasks.process import tune
+    from gkr_hnd.workers.home import files
+    from gkr_hnd.workers.home.home import Home
 
     from ..bench import suite, tables
 

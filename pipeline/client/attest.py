@@ -10,8 +10,8 @@ from gkr_hnd.protocol.audit import Trust, audit, read_receipt
 from gkr_hnd.protocol.chain import Chain
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.relations import relation_of
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
 
 from .language import generated
 from .results import Attestation

@@ -14,19 +14,19 @@ from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol.audit import read_receipt
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.registration import Model
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers import requester
-from gkr_hnd.workers.assignments import Assignments
-from gkr_hnd.workers.home import Home, PathLike
-from gkr_hnd.workers.identity import Role
-from gkr_hnd.workers.ledger import Entry, Ledger, Status
+from gkr_hnd.workers.home.assignments import Assignments
+from gkr_hnd.workers.home.home import Home, PathLike
+from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.ledger import Entry, Ledger, Status
 
 from .attest import attest
 from .language import generated, prompt_tokens
 from .results import Attestation, JobStatus, Result
 
 if TYPE_CHECKING:
-    from gkr_hnd.tasks.broker import Broker
+    from gkr_hnd.tasks.broker.connection import Broker
 
 log = logging.getLogger("gkr_hnd")
 
@@ -187,8 +187,8 @@ class Client:
     @contextmanager
     def cluster(self, *, timeout: float = 60) -> Iterator[None]:
         """What `gkr-hnd up` runs, for the length of a `with` block."""
-        from .cluster import Cluster
-        from .pools import Plan
+        from ..cluster.pools import Plan
+        from ..cluster.supervisor import Cluster
 
         lock, deadline = self._home.lock("cluster"), time.monotonic() + timeout
         if not lock.acquire():
@@ -229,7 +229,7 @@ class Client:
         return Job(Signed.decode(entry.request), model, [client])
 
     def _broker(self) -> "Broker":
-        from gkr_hnd.tasks.broker import Broker
+        from gkr_hnd.tasks.broker.connection import Broker
 
         return Broker.of(self._home, self._url)
 

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.limits import MAX_PROMPT_BYTES, require
 from gkr_hnd.protocol.registration import Model
-from gkr_hnd.workers.home import Home
+from gkr_hnd.protocol.wire.limits import MAX_PROMPT_BYTES, require
+from gkr_hnd.workers.home.home import Home
 
 from .results import Generated
 
 if TYPE_CHECKING:
-    from gkr_hnd.workers.tokenizer import Tokenizer
+    from gkr_hnd.workers.language.tokenizer import Tokenizer
 
 
 def prompt_tokens(home: Home, model: Model, prompt: str) -> list[int]:
@@ -51,6 +51,6 @@ def generated(home: Home, job: Job, new: Iterable[int]) -> Generated | None:
 
 @lru_cache(maxsize=4)
 def _tokenizer(home: Home, model: Model) -> "Tokenizer":
-    from gkr_hnd.workers.tokenizer import Tokenizer
+    from gkr_hnd.workers.language.tokenizer import Tokenizer
 
     return Tokenizer(home.models.tokenizer(model))

@@ -9,15 +9,16 @@ from pathlib import Path
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.multilinear import variables
 from gkr_hnd.protocol.registration import Model
-from gkr_hnd.workers import files, registrar
-from gkr_hnd.workers.home import Home, PathLike
-from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers import registrar
+from gkr_hnd.workers.home import files
+from gkr_hnd.workers.home.home import Home, PathLike
+from gkr_hnd.workers.home.identity import Role
 
-from .checkpoint import open_checkpoint
+from ..formats.checkpoint import open_checkpoint
 
 log = logging.getLogger("gkr_hnd")
 
-HND_TINY = Path(__file__).parent / "models" / "hnd-tiny"
+HND_TINY = Path(__file__).parents[1] / "models" / "hnd-tiny"
 _SIDES = (8, 16, 32, 64, 128)
 
 
@@ -73,7 +74,7 @@ def locate(checkpoint: PathLike) -> Path:
     if checkpoint == HND_TINY.name:
         return HND_TINY
     if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", checkpoint) and not path.parent.is_dir():
-        from .hub import download
+        from ..formats.hub import download
 
         return download(checkpoint)
     return path

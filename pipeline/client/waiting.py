@@ -6,17 +6,17 @@ from contextlib import ExitStack, closing, suppress
 
 from gkr_hnd.crypto.errors import Unavailable
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.tasks.broker import Broker
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.tasks.broker.presence import Monitor
+from gkr_hnd.tasks.broker.queues import POOL_ROLES
 from gkr_hnd.tasks.delivery import Site
 from gkr_hnd.tasks.dispatcher import Dispatcher
-from gkr_hnd.tasks.presence import Monitor
-from gkr_hnd.tasks.queues import POOL_ROLES
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.ledger import Entry, Ledger, Status
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.ledger import Entry, Ledger, Status
 
-from . import overview
-from .cluster import Cluster
-from .pools import Plan
+from ..cluster import overview
+from ..cluster.pools import Plan
+from ..cluster.supervisor import Cluster
 
 _POLL, _INSPECT = 0.01, 1.0  # seconds between looks at the ledger, and at the broker
 _GRACE = 2.0  # before a missing worker is named: it may be starting

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from gkr_hnd.crypto.errors import BadInput, Unavailable
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.messages import Assignment
 from gkr_hnd.protocol.registration import Model
-from gkr_hnd.tasks.presence import Monitor
-from gkr_hnd.tasks.queues import POOL_ROLES, compose_queue, stage_queue
-from gkr_hnd.workers.assignments import Assignments
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role
+from gkr_hnd.protocol.wire.messages import Assignment
+from gkr_hnd.tasks.broker.presence import Monitor
+from gkr_hnd.tasks.broker.queues import POOL_ROLES, compose_queue, stage_queue
+from gkr_hnd.workers.home.assignments import Assignments
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
 
 from .pools import Plan
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.protocol.registration import EMBED, HEAD, Model
-from gkr_hnd.tasks.queues import POOL_ROLES, compose_queue, stage_queue
-from gkr_hnd.workers import files
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role
-from gkr_hnd.workers.settings import read_stored
+from gkr_hnd.tasks.broker.queues import POOL_ROLES, compose_queue, stage_queue
+from gkr_hnd.workers.home import files
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.settings import read_stored
 
 MAX_PROCESSES = 256
 

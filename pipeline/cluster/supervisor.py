@@ -14,12 +14,12 @@ from typing import IO, Self
 
 from gkr_hnd.crypto.errors import Error, Unavailable
 from gkr_hnd.crypto.keys import key_id
-from gkr_hnd.tasks.broker import Broker
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.tasks.broker.presence import Monitor
 from gkr_hnd.tasks.delivery import Site
 from gkr_hnd.tasks.dispatcher import TICK, Dispatcher
-from gkr_hnd.tasks.presence import Monitor
-from gkr_hnd.workers.files import Lock
-from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.home.files import Lock
+from gkr_hnd.workers.home.identity import Role
 
 from .child import Child
 from .pools import Plan, Pool

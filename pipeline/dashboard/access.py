@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Self
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.workers.text import read_text
+from gkr_hnd.workers.home.text import read_text
 
 LOGIN = "GKR_HND_FLOWER_LOGIN"
 

@@ -13,8 +13,8 @@ from tornado import httputil, template, web
 from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.workers.home import Home
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.workers.home.home import Home
 
 from .access import Access
 from .listener import Listener

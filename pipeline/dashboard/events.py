@@ -9,9 +9,9 @@ import json
 import re
 from typing import Any
 
-from gkr_hnd.tasks.message import Step
+from gkr_hnd.tasks.broker.message import Step
 
-from ..terminal import printable
+from ..formats.terminal import printable
 
 Event = dict[str, Any]
 

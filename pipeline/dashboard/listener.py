@@ -10,7 +10,7 @@ from prometheus_client import Counter, Gauge
 from tornado.ioloop import IOLoop
 
 from gkr_hnd.crypto.errors import Unavailable
-from gkr_hnd.tasks.broker import Broker
+from gkr_hnd.tasks.broker.connection import Broker
 
 from .events import Event, decode
 from .names import Names

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.keys import key_id
-from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.home.home import Home
 
 _FRESH = 2  # seconds
 _KEY_IN_NODE = re.compile(r"(?<=\.)[0-9a-f]{6}(?=-[0-9a-f]{4}@)")  # as `Cluster` names its workers

@@ -7,10 +7,10 @@ from itertools import islice
 from typing import Any
 
 from gkr_hnd.crypto.errors import BadInput, Unavailable
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.workers.home import Home
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.workers.home.home import Home
 
-from ..overview import known_places
+from ..cluster.overview import known_places
 from .events import QUEUE
 from .names import Names
 from .state import State

@@ -5,10 +5,10 @@ import sys
 import time
 from pathlib import Path
 
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.workers.home import Home
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.workers.home.home import Home
 
-from ..child import Child
+from ..cluster.child import Child
 from .access import LOGIN, Access
 
 BROKER = "GKR_HND_FLOWER_BROKER"  # a party's own Redis user may not be allowed to subscribe

@@ -10,16 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
+from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.errors import BadInput, Rejected
+from gkr_hnd.crypto.exact.matrix import Matrix, peak
 from gkr_hnd.crypto.header import with_header, without_header
-from gkr_hnd.crypto.matrix import Matrix, peak
-from gkr_hnd.crypto.mlkzg import Parameters
-from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_BYTES
 from gkr_hnd.protocol.registration import Model, Stage
-from gkr_hnd.workers import files
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role
-from gkr_hnd.workers.models import (
+from gkr_hnd.protocol.wire.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_BYTES
+from gkr_hnd.workers.home import files
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.models import (
     MAX_PARAMETER_BYTES,
     Staging,
     check_tokenizer,

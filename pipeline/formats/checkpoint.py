@@ -7,10 +7,10 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.protocol.architectures import ARCHITECTURES, Architecture, Config, Tensor
+from gkr_hnd.protocol.families import ARCHITECTURES, Architecture, Config, Tensor
 from gkr_hnd.protocol.registration import stage_tensors
+from gkr_hnd.workers.home.text import quote, read_json, reading
 from gkr_hnd.workers.registrar import Source
-from gkr_hnd.workers.text import quote, read_json, reading
 
 from .tensorfile import FLOATS, Entry, peek, pickle_error, read_header
 from .vocabulary import read_tokenizer

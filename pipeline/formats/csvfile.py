@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.protocol.limits import MAX_TOKENS, require
-from gkr_hnd.workers.text import quote
+from gkr_hnd.protocol.wire.limits import MAX_TOKENS, require
+from gkr_hnd.workers.home.text import quote
 
 MAX_LINES = 1 << 20  # a spreadsheet's own limit, as it may save empty rows too
 

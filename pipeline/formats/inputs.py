@@ -13,8 +13,8 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.protocol.limits import MAX_BLOB_BYTES, require
-from gkr_hnd.workers.text import quote, read_json, read_text, reading
+from gkr_hnd.protocol.wire.limits import MAX_BLOB_BYTES, require
+from gkr_hnd.workers.home.text import quote, read_json, read_text, reading
 
 from . import tensorfile
 from .csvfile import parse_csv

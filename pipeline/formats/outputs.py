@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.workers import files
-from gkr_hnd.workers.text import read_json, reading
+from gkr_hnd.workers.home import files
+from gkr_hnd.workers.home.text import read_json, reading
 
 MAX_OUTPUT_TEXT_BYTES = 128 << 20  # the field relation's largest output takes 49 MB
 

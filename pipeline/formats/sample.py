@@ -3,9 +3,9 @@
 import numpy as np
 from safetensors.numpy import load_file
 
-from gkr_hnd.crypto.matrix import Floats
+from gkr_hnd.crypto.exact.matrix import Floats
 
-from .registering import HND_TINY
+from ..client.registering import HND_TINY
 
 
 def embedded(text: str) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.workers.text import quote, reading
+from gkr_hnd.workers.home.text import quote, reading
 
 FLOATS = ("F64", "F32", "F16", "BF16")
 REALS = (*FLOATS, "I64", "I32", "I16", "I8", "U64", "U32", "U16", "U8", "BOOL")

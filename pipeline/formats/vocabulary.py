@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.protocol.limits import MAX_TOKENIZER_BYTES, require
-from gkr_hnd.workers.text import read_json, read_text
-from gkr_hnd.workers.tokenizer import Tokenizer
+from gkr_hnd.protocol.wire.limits import MAX_TOKENIZER_BYTES, require
+from gkr_hnd.workers.home.text import read_json, read_text
+from gkr_hnd.workers.language.tokenizer import Tokenizer
 
 from .tensorfile import peek
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.crypto.matrix import Integers
+from gkr_hnd.crypto.exact.matrix import Integers
 
-from ..encoding import Between, Record
-from ..limits import MAX_BLOCKS, MAX_HEADS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
-from ..ops import Ops
+from ..model.ops import Ops
+from ..wire.encoding import Between, Record
+from ..wire.limits import MAX_BLOCKS, MAX_HEADS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
 
 Width = Annotated[int, Between(1, MAX_WIDTH)]
 Heads = Annotated[int, Between(1, MAX_HEADS)]

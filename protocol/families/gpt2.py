@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from gkr_hnd.crypto.matrix import Integers
+from gkr_hnd.crypto.exact.matrix import Integers
 
-from ..direct import GELU_ERF, GELU_TANH, normalise, relu, softmax
-from ..encoding import Name
-from ..limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
-from ..ops import Ops
+from ..model.direct import GELU_ERF, GELU_TANH, normalise, relu, softmax
+from ..model.ops import Ops
+from ..wire.encoding import Name
+from ..wire.limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
 from .base import Architecture, Config, Epsilon, Heads, Tensor, Width
 
 _ACTIVATIONS = {

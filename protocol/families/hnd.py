@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Self
 
-from gkr_hnd.crypto.matrix import Integers
+from gkr_hnd.crypto.exact.matrix import Integers
 
-from ..fixedpoint import inverse_l1, inverse_rms
-from ..limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
-from ..ops import Ops
+from ..model.fixedpoint import inverse_l1, inverse_rms
+from ..model.ops import Ops
+from ..wire.limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
 from .base import Architecture, Config, Epsilon, Heads, Tensor, Width
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.crypto.exact.matrix import Integers
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import Integers
 
-from . import tensors
-from .architectures import Architecture
+from ..families import Architecture
+from ..registration import Model
+from ..wire import tensors
 from .fixedpoint import quantise
-from .registration import Model
 
 
 def encode(model: Model, rows: int, tables: Mapping[str, NDArray[Any]]) -> list[Blob]:

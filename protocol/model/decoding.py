@@ -5,12 +5,12 @@ from fractions import Fraction
 
 import numpy as np
 
+from gkr_hnd.crypto.exact.matrix import Integers
 from gkr_hnd.crypto.hashing import digest
-from gkr_hnd.crypto.matrix import Integers
 
+from ..wire.messages import Decoding, Generation
 from .direct import EXP
 from .fixedpoint import near, rescale
-from .messages import Decoding, Generation
 
 
 def choose(logits: Integers, decoding: Decoding, position: int, fraction_bits: int) -> int:

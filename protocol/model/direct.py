@@ -12,7 +12,7 @@ import gmpy2
 import numpy as np
 from numpy.typing import NDArray
 
-from gkr_hnd.crypto.matrix import BOUND, Integers, narrow, peak
+from gkr_hnd.crypto.exact.matrix import BOUND, Integers, narrow, peak
 
 from .fixedpoint import inverse_rms, multiply, rescale
 

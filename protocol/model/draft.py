@@ -9,13 +9,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gkr_hnd.crypto.matrix import Integers
+from gkr_hnd.crypto.exact.matrix import Integers
 
+from ..registration import HEAD, Model, Stage, Weights
+from ..wire.messages import Choice, Generation
 from . import stages
 from .decoding import finished
-from .messages import Choice, Generation
 from .ops import BAND, Execute, Weigh
-from .registration import HEAD, Model, Stage, Weights
 
 
 class _Cached(Execute):

@@ -12,7 +12,7 @@ from gmpy2 import isqrt
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput, Overflow
-from gkr_hnd.crypto.matrix import BOUND, Floats, Integers, narrow, peak, split
+from gkr_hnd.crypto.exact.matrix import BOUND, Floats, Integers, narrow, peak, split
 
 
 def near(x: Fraction) -> int:

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import malformed
-from gkr_hnd.crypto.matrix import Integers, Matrix, matmul
-from gkr_hnd.crypto.tables import Piece, Table
+from gkr_hnd.crypto.exact.matrix import Integers, Matrix, matmul
+from gkr_hnd.crypto.exact.tables import Piece, Table
 
+from ..wire.tensors import Reader
 from . import fixedpoint
-from .tensors import Reader
 
 BAND = 128  # rows of attention scores that are computed together
 _CACHED = 1 << 15  # entries

@@ -11,14 +11,14 @@ from contextlib import contextmanager
 import numpy as np
 
 from gkr_hnd.crypto.errors import Overflow, malformed
+from gkr_hnd.crypto.exact.matrix import Integers
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import Integers
 
-from . import tensors
+from ..registration import EMBED, HEAD, Stage
+from ..wire import tensors
+from ..wire.messages import Choice
 from .decoding import choose
-from .messages import Choice
 from .ops import Ops
-from .registration import EMBED, HEAD, Stage
 
 
 def token_boundary(tokens: Sequence[int]) -> Blob:

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import malformed
+from gkr_hnd.crypto.exact.matrix import Integers
 from gkr_hnd.crypto.field import Scalar, Vector
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import Integers
 from gkr_hnd.crypto.multilinear import variables
 from gkr_hnd.crypto.transcript import Point
 
-from ..messages import Choice, Evaluation, Query, Request, Statement
 from ..registration import Model, Stage, Weights
+from ..wire.messages import Choice, Evaluation, Query, Request, Statement
 
 
 class Claims(NamedTuple):

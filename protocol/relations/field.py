@@ -12,19 +12,20 @@ from numpy.typing import NDArray
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import Reason, Rejected, malformed
+from gkr_hnd.crypto.exact.matrix import Floats, Integers
 from gkr_hnd.crypto.field import SCALAR_BYTES, P, Scalar, Vector
 from gkr_hnd.crypto.grid import weigh_rows
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import Floats, Integers
 from gkr_hnd.crypto.multilinear import eq_table, variables
 from gkr_hnd.crypto.transcript import Point, Transcript
 
-from .. import corrections, tensors
-from ..architectures.hnd import Hnd
-from ..encoding import Between, Record
-from ..limits import MAX_ARGUMENT_BYTES, MAX_FIELD_ENTRIES, MAX_RECEIPT_BYTES
-from ..messages import Choice, Evaluation, Query, Request, Scalars, Statement
+from ..families.hnd import Hnd
+from ..model import corrections
 from ..registration import Model, Stage, Weights
+from ..wire import tensors
+from ..wire.encoding import Between, Record
+from ..wire.limits import MAX_ARGUMENT_BYTES, MAX_FIELD_ENTRIES, MAX_RECEIPT_BYTES
+from ..wire.messages import Choice, Evaluation, Query, Request, Scalars, Statement
 from . import openings
 from .base import Claims, Execution, Opening, Relation, split_point
 from .channel import Channel, Proving, Verifying

@@ -12,15 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import Overflow, Reason, Rejected
+from gkr_hnd.crypto.exact.matrix import Floats, Integers
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import Floats, Integers
 
-from .. import corrections, tensors
-from ..fixedpoint import quantise
-from ..messages import Choice, Decoding, Evaluation, Query, Statement
-from ..ops import Execute, Outline, Scan
+from ..model import corrections
+from ..model.fixedpoint import quantise
+from ..model.ops import Execute, Outline, Scan
+from ..model.stages import input_width, run
 from ..registration import Model, Stage, Weights
-from ..stages import input_width, run
+from ..wire import tensors
+from ..wire.messages import Choice, Decoding, Evaluation, Query, Statement
 from . import products
 from .base import Claims, Execution, Relation
 from .products import Folded, Layout, ProductArgument

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from gkr_hnd.crypto import field
+from gkr_hnd.crypto.commitments.tiles import Weighted
 from gkr_hnd.crypto.field import ONE, ZERO, P, Scalar
 from gkr_hnd.crypto.multilinear import eq, eq_table
 from gkr_hnd.crypto.sumcheck import Term, prove_sumcheck
-from gkr_hnd.crypto.tiles import Weighted
 from gkr_hnd.crypto.transcript import Transcript
 
 from ..registration import Stage

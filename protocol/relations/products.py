@@ -10,20 +10,21 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from gkr_hnd.crypto import field, tables
+from gkr_hnd.crypto import field
+from gkr_hnd.crypto.commitments.tiles import Weighted
 from gkr_hnd.crypto.errors import Reason, Rejected, malformed
+from gkr_hnd.crypto.exact import tables
+from gkr_hnd.crypto.exact.limbs import fold, to_limbs, to_scalars
+from gkr_hnd.crypto.exact.matrix import Floats, Matrix
 from gkr_hnd.crypto.field import Scalar, Vector
-from gkr_hnd.crypto.limbs import fold, to_limbs, to_scalars
-from gkr_hnd.crypto.matrix import Floats, Matrix
 from gkr_hnd.crypto.multilinear import eq_table, variables
 from gkr_hnd.crypto.sumcheck import Term, prove_sumcheck, verify_sumcheck
-from gkr_hnd.crypto.tiles import Weighted
 from gkr_hnd.crypto.transcript import Point, Transcript
 
-from ..encoding import Between, Record
-from ..messages import Scalars, Statement
-from ..ops import Product, Shape
+from ..model.ops import Product, Shape
 from ..registration import Stage, Weights
+from ..wire.encoding import Between, Record
+from ..wire.messages import Scalars, Statement
 from .base import Claims, Opening, split_point
 
 

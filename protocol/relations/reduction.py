@@ -12,9 +12,9 @@ import numpy as np
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import Reason, Rejected
+from gkr_hnd.crypto.exact.limbs import fold, to_limbs, to_scalars
 from gkr_hnd.crypto.field import ONE, ZERO, P, Scalar, Vector
 from gkr_hnd.crypto.grid import Causal, LowRank, Table, at_column, at_row, padded
-from gkr_hnd.crypto.limbs import fold, to_limbs, to_scalars
 from gkr_hnd.crypto.multilinear import eq, eq_table, variables
 from gkr_hnd.crypto.transcript import Point
 

@@ -6,15 +6,15 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from gkr_hnd.crypto import field
+from gkr_hnd.crypto.exact.limbs import fold, to_limbs, to_scalars
+from gkr_hnd.crypto.exact.matrix import Integers, Matrix
 from gkr_hnd.crypto.field import P, Vector
 from gkr_hnd.crypto.grid import Causal, LowRank, Table
-from gkr_hnd.crypto.limbs import fold, to_limbs, to_scalars
-from gkr_hnd.crypto.matrix import Integers, Matrix
 
-from .. import corrections
-from ..architectures.hnd import Hnd
+from ..families.hnd import Hnd
+from ..model import corrections
 from ..registration import Stage, Weights
-from ..tensors import Reader
+from ..wire.tensors import Reader
 
 Kept = TypeVar("Kept", bound=Table)
 

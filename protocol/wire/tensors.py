@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import malformed
+from gkr_hnd.crypto.exact.matrix import BOUND, Integers, peak
 from gkr_hnd.crypto.field import SCALAR_BYTES, Vector
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import BOUND, Integers, peak
 
 from .limits import MAX_BLOB_BYTES, require
 

@@ -7,8 +7,8 @@ import hashlib
 from collections.abc import Iterable
 
 from gkr_hnd.crypto.keys import key_id
-from gkr_hnd.workers.files import check_name
-from gkr_hnd.workers.identity import Identity, Role
+from gkr_hnd.workers.home.files import check_name
+from gkr_hnd.workers.home.identity import Identity, Role
 
 from .queues import POOL_ROLES
 

@@ -16,7 +16,7 @@ from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
 
 from gkr_hnd.crypto.errors import BadInput, Unavailable
 from gkr_hnd.crypto.hashing import digest
-from gkr_hnd.workers.home import Home
+from gkr_hnd.workers.home.home import Home
 
 if TYPE_CHECKING:
     from redis import Redis

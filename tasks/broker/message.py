@@ -10,11 +10,11 @@ from typing import Annotated, Any
 import msgpack
 
 from gkr_hnd.crypto.errors import Foreign, Reason
-from gkr_hnd.protocol.encoding import Between, Digest, Key, Name, Record
-from gkr_hnd.protocol.limits import MAX_MESSAGE_BYTES
-from gkr_hnd.protocol.messages import Detail, Rows
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.workers.identity import Role
+from gkr_hnd.protocol.wire.encoding import Between, Digest, Key, Name, Record
+from gkr_hnd.protocol.wire.limits import MAX_MESSAGE_BYTES
+from gkr_hnd.protocol.wire.messages import Detail, Rows
+from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.workers.home.identity import Role
 
 from .queues import compose_queue, stage_queue
 

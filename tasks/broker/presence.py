@@ -7,10 +7,10 @@ from typing import Annotated, Any, NamedTuple
 
 from gkr_hnd.crypto.errors import Foreign
 from gkr_hnd.crypto.keys import SecretKey, key_id
-from gkr_hnd.protocol.encoding import Between, Record, Time
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire.encoding import Between, Record, Time
+from gkr_hnd.protocol.wire.signed import Signed
 
-from .broker import Broker
+from .connection import Broker
 
 INTERVAL = 1.0  # between a worker's announcements
 _FRESH = 4  # seconds, by the server's clock, so that hosts need not agree on the time

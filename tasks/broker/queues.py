@@ -1,7 +1,7 @@
 """Queue names. Each starts with its owner's key id, which is what a Redis ACL matches."""
 
 from gkr_hnd.crypto.keys import key_id
-from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.home.identity import Role
 
 POOL_ROLES = (Role.PROVER, Role.VERIFIER, Role.EVALUATOR)
 

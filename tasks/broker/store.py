@@ -17,12 +17,12 @@ from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
 from gkr_hnd.crypto.errors import Foreign, Unavailable
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey, key_id
-from gkr_hnd.protocol.encoding import Between, Digest, Name, Record, Time
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.limits import MAX_BLOB_BYTES, MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire.encoding import Between, Digest, Name, Record, Time
+from gkr_hnd.protocol.wire.limits import MAX_BLOB_BYTES, MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES
+from gkr_hnd.protocol.wire.signed import Signed
 
-from .broker import Broker
+from .connection import Broker
 from .message import Message, Step, envelope
 
 CHUNK = 1 << 20

@@ -15,7 +15,7 @@ from redis import ResponseError
 
 from gkr_hnd.crypto.errors import Rejected
 
-from .broker import Broker
+from .connection import Broker
 from .message import envelope, unwrap
 
 log = logging.getLogger("gkr_hnd")

@@ -12,14 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from generating import GPT2_VARIANTS, exact_logits, generate, gpt2_checkpoint, gpt2_parties
-from parties import HND_TINY, Parties
+from support.generating import GPT2_VARIANTS, exact_logits, generate, gpt2_checkpoint, gpt2_parties
+from support.parties import HND_TINY, Parties
 
-from gkr_hnd.pipeline.checkpoint import open_checkpoint
-from gkr_hnd.pipeline.registering import locate
-from gkr_hnd.protocol.decoding import choose
-from gkr_hnd.protocol.messages import Decoding
-from gkr_hnd.workers.tokenizer import Tokenizer
+from gkr_hnd.pipeline.client.registering import locate
+from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
+from gkr_hnd.protocol.model.decoding import choose
+from gkr_hnd.protocol.wire.messages import Decoding
+from gkr_hnd.workers.language.tokenizer import Tokenizer
 
 pytestmark = pytest.mark.agreement
 

@@ -5,16 +5,16 @@ from unittest.mock import patch
 import msgpack
 import numpy as np
 import pytest
-from cheaters import Scene, argument_of, challenges, executing_with, resigned, scene
-from generating import order_text
-from parties import Parties, random_checkpoint, random_corrections, rejected, small_hnd
 from py_ecc import optimized_bls12_381 as ecc
 from py_ecc.bls.point_compression import compress_G1, decompress_G1
+from support.cheaters import Scene, argument_of, challenges, executing_with, resigned, scene
+from support.generating import order_text
+from support.parties import Parties, random_checkpoint, random_corrections, rejected, small_hnd
 
 from gkr_hnd.crypto.errors import Overflow, Reason
 from gkr_hnd.crypto.field import P
-from gkr_hnd.protocol import fixedpoint, ops
-from gkr_hnd.protocol.messages import Decision, Proof
+from gkr_hnd.protocol.model import fixedpoint, ops
+from gkr_hnd.protocol.wire.messages import Decision, Proof
 
 BLOCK = "2"  # the last, so that a false output that passes is the job's output
 LARGE = 1 << 20

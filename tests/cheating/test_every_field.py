@@ -8,23 +8,23 @@ from dataclasses import replace
 from functools import cache
 
 import pytest
-from cheaters import argument_of, blob_of, claiming, parties_of, resigned, scene, signing, tables_of
-from parties import rejected
-from tampering import mutations, paths, well_formed
+from support.cheaters import argument_of, blob_of, claiming, parties_of, resigned, scene, signing, tables_of
+from support.parties import rejected
+from support.tampering import mutations, paths, well_formed
 
 import gkr_hnd.protocol
 from gkr_hnd.crypto.errors import Reason, Rejected
 from gkr_hnd.protocol import audit
-from gkr_hnd.protocol.architectures.base import Architecture
-from gkr_hnd.protocol.architectures.gpt2 import Gpt2
-from gkr_hnd.protocol.architectures.hnd import Hnd
-from gkr_hnd.protocol.encoding import Record
-from gkr_hnd.protocol.messages import Decision, Proof, Query, Receipt, Request, Response, Statement
+from gkr_hnd.protocol.families.base import Architecture
+from gkr_hnd.protocol.families.gpt2 import Gpt2
+from gkr_hnd.protocol.families.hnd import Hnd
 from gkr_hnd.protocol.registration import Model, Registration
 from gkr_hnd.protocol.relations.field import GkrArgument
 from gkr_hnd.protocol.relations.products import ProductArgument
-from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.protocol.verdict import Pending
+from gkr_hnd.protocol.wire.encoding import Record
+from gkr_hnd.protocol.wire.messages import Decision, Proof, Query, Receipt, Request, Response, Statement
+from gkr_hnd.protocol.wire.signed import Signed
 
 REASONS = {
     Registration: {

@@ -1,12 +1,12 @@
 """No changed byte of a receipt passes an audit, and nothing does that its verifier should have refused."""
 
 import pytest
-from cheaters import KINDS, Scene, claiming, flipped, nudged, resigned, scene, signing
-from parties import Parties, random_input, rejected, small_hnd
+from support.cheaters import KINDS, Scene, claiming, flipped, nudged, resigned, scene, signing
+from support.parties import Parties, random_input, rejected, small_hnd
 
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.protocol import audit
-from gkr_hnd.protocol.messages import Decision, Receipt
+from gkr_hnd.protocol.wire.messages import Decision, Receipt
 
 
 @pytest.fixture(scope="module")

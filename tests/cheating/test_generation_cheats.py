@@ -6,16 +6,18 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-from cheaters import claiming, resigned, tables_of
-from generating import GREEDY, drafted, finish, gpt2_parties, order_text, prove_pass
-from parties import rejected
+from support.cheaters import claiming, resigned, tables_of
+from support.generating import GREEDY, drafted, finish, gpt2_parties, order_text, prove_pass
+from support.parties import rejected
 
 from gkr_hnd.crypto.errors import Foreign, Reason
-from gkr_hnd.crypto.matrix import Matrix
-from gkr_hnd.protocol import chain, stages, tensors
-from gkr_hnd.protocol.draft import draft
-from gkr_hnd.protocol.messages import Choice, Decoding, Receipt
-from gkr_hnd.protocol.stages import token_boundary
+from gkr_hnd.crypto.exact.matrix import Matrix
+from gkr_hnd.protocol import chain
+from gkr_hnd.protocol.model import stages
+from gkr_hnd.protocol.model.draft import draft
+from gkr_hnd.protocol.model.stages import token_boundary
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.messages import Choice, Decoding, Receipt
 from gkr_hnd.workers.prover import Prover
 
 PROMPT, COUNT = [5, 200, 17], 6

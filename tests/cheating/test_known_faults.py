@@ -9,7 +9,7 @@ from unittest.mock import patch
 import msgpack
 import numpy as np
 import pytest
-from cheaters import (
+from support.cheaters import (
     TABLE_HEADER,
     argument_of,
     blob_of,
@@ -23,23 +23,24 @@ from cheaters import (
     signing,
     tables_of,
 )
-from parties import dropped, rejected
-from reference import chi
+from support.parties import dropped, rejected
+from support.reference import chi
 
 from gkr_hnd.crypto import field, transcript
 from gkr_hnd.crypto.errors import BadInput, Reason
+from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import BOUND
 from gkr_hnd.crypto.sumcheck import prove_sumcheck
 from gkr_hnd.crypto.transcript import Transcript
-from gkr_hnd.protocol import audit, fixedpoint, verdict
-from gkr_hnd.protocol.architectures import gpt2
-from gkr_hnd.protocol.limits import MAX_TOKENS
-from gkr_hnd.protocol.messages import Proof
+from gkr_hnd.protocol import audit, verdict
+from gkr_hnd.protocol.families import gpt2
+from gkr_hnd.protocol.model import fixedpoint
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.relations import products
 from gkr_hnd.protocol.relations.channel import Verifying
+from gkr_hnd.protocol.wire.limits import MAX_TOKENS
+from gkr_hnd.protocol.wire.messages import Proof
 from gkr_hnd.workers.prover import Prover
 
 BLOCK = "1"

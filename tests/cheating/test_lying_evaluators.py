@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 import pytest
-from cheaters import KINDS, blob_of, claiming, nudged, scene, tables_of
-from parties import rejected
+from support.cheaters import KINDS, blob_of, claiming, nudged, scene, tables_of
+from support.parties import rejected
 
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.protocol import audit, chain, verdict
-from gkr_hnd.protocol.messages import Decision, Evaluation, Fault, Proof, Response
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.protocol.stages import token_boundary
+from gkr_hnd.protocol.model.stages import token_boundary
+from gkr_hnd.protocol.wire.messages import Decision, Evaluation, Fault, Proof, Response
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers import requester
 from gkr_hnd.workers.verifier import Asking
 

@@ -4,13 +4,23 @@ from dataclasses import fields, replace
 
 import numpy as np
 import pytest
-from cheaters import BLOCKS, argument_of, bumped, claiming, executing_with, flipped, nudged, scene, tables_of
-from parties import Parties, dropped, rejected
+from support.cheaters import (
+    BLOCKS,
+    argument_of,
+    bumped,
+    claiming,
+    executing_with,
+    flipped,
+    nudged,
+    scene,
+    tables_of,
+)
+from support.parties import Parties, dropped, rejected
 
 from gkr_hnd.crypto import curve
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.protocol import fixedpoint
+from gkr_hnd.protocol.model import fixedpoint
 
 pytestmark = pytest.mark.parametrize("block", [BLOCKS[0], BLOCKS[-1]])
 MATRICES = ["wq", "wk", "wv", "wo", "w1", "w2"]

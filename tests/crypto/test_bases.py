@@ -5,9 +5,9 @@ import random
 import pytest
 
 from gkr_hnd.crypto import curve
-from gkr_hnd.crypto.bases import Bases, no_tables
+from gkr_hnd.crypto.commitments.bases import Bases, no_tables
 from gkr_hnd.crypto.field import P
-from gkr_hnd.workers.cache import Cache
+from gkr_hnd.workers.home.cache import Cache
 
 # Each digit at either end of its range, for windows that do and do not divide a byte.
 EDGES = [0, 1, P - 1, 2**254, 2**254 - 1, *(int(digits * 31, 16) for digits in ("77", "88", "7f", "80"))]

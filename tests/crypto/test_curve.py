@@ -5,14 +5,14 @@ from itertools import count
 
 import numpy as np
 import pytest
-from parties import rejected
 from py_ecc import optimized_bls12_381 as ecc
 from py_ecc.bls.point_compression import compress_G1, compress_G2, modular_squareroot_in_FQ2
+from support.parties import rejected
 
 from gkr_hnd.crypto import curve
 from gkr_hnd.crypto.errors import Reason, Unavailable
+from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.crypto.field import P
-from gkr_hnd.crypto.matrix import BOUND
 
 Q = ecc.field_modulus
 COMPRESSED, AT_INFINITY, SIGN = 1 << 383, 1 << 382, 1 << 381

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from parties import rejected
 from py_ecc.optimized_bls12_381 import curve_order
-from reference import chi, extension
+from support.parties import rejected
+from support.reference import chi, extension
 
 from gkr_hnd.crypto import field, multilinear
 from gkr_hnd.crypto.errors import Reason
+from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.crypto.field import P
-from gkr_hnd.crypto.matrix import BOUND
 
 scalars = st.integers(0, int(P) - 1)
 

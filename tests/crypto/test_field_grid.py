@@ -5,12 +5,12 @@ from math import prod
 
 import numpy as np
 import pytest
-from reference import matrix_extension
+from support.reference import matrix_extension
 
 from gkr_hnd.crypto import field
+from gkr_hnd.crypto.exact.limbs import to_limbs
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.grid import Causal, LowRank, padded, prove_grid, weigh_rows
-from gkr_hnd.crypto.limbs import to_limbs
 from gkr_hnd.crypto.multilinear import variables
 from gkr_hnd.crypto.sumcheck import verify_sumcheck
 from gkr_hnd.crypto.transcript import Transcript

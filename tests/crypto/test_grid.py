@@ -4,7 +4,7 @@ import random
 
 import numpy as np
 import pytest
-from reference import extension
+from support.reference import extension
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.field import P

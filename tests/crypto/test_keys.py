@@ -1,5 +1,5 @@
 import pytest
-from parties import dropped
+from support.parties import dropped
 
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.keys import SecretKey, key_id, seal, verify_signature

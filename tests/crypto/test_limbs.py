@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from gkr_hnd.crypto import field
+from gkr_hnd.crypto.exact.limbs import fold, to_limbs, to_scalars
+from gkr_hnd.crypto.exact.tables import Piece, Table, evaluate
 from gkr_hnd.crypto.field import P
-from gkr_hnd.crypto.limbs import fold, to_limbs, to_scalars
-from gkr_hnd.crypto.tables import Piece, Table, evaluate
 
 FULL_LIMBS = 2**254 - 1
 

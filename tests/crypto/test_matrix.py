@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gkr_hnd.crypto.errors import Overflow
-from gkr_hnd.crypto.matrix import BOUND, Matrix, matmul
+from gkr_hnd.crypto.exact.matrix import BOUND, Matrix, matmul
 
 
 def integers(rng, bits, *shape):

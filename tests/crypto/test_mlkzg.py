@@ -4,17 +4,18 @@ import random
 
 import numpy as np
 import pytest
-from parties import parameters, rejected
 from py_ecc import optimized_bls12_381 as ecc
 from py_ecc.bls.point_compression import decompress_G1, decompress_G2
-from reference import extension
+from support.parties import parameters, rejected
+from support.reference import extension
 
-from gkr_hnd.crypto import curve, field, mlkzg
+from gkr_hnd.crypto import curve, field
+from gkr_hnd.crypto.commitments import mlkzg
+from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.errors import BadInput, Reason
+from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.header import with_header
-from gkr_hnd.crypto.matrix import BOUND
-from gkr_hnd.crypto.mlkzg import Parameters
 
 
 def claim(variables):

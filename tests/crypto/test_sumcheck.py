@@ -2,8 +2,8 @@ import random
 from math import prod
 
 import pytest
-from parties import rejected
-from reference import extension
+from support.parties import rejected
+from support.reference import extension
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import Reason

@@ -2,15 +2,16 @@ import random
 
 import numpy as np
 import pytest
-from parties import parameters, rejected
-from reference import matrix_extension
+from support.parties import parameters, rejected
+from support.reference import matrix_extension
 
-from gkr_hnd.crypto import curve, field, mlkzg
-from gkr_hnd.crypto.bases import Bases
+from gkr_hnd.crypto import curve, field
+from gkr_hnd.crypto.commitments import mlkzg
+from gkr_hnd.crypto.commitments.bases import Bases
+from gkr_hnd.crypto.commitments.tiles import Tiling, Weighted
 from gkr_hnd.crypto.errors import Reason
+from gkr_hnd.crypto.exact.matrix import Matrix
 from gkr_hnd.crypto.field import P
-from gkr_hnd.crypto.matrix import Matrix
-from gkr_hnd.crypto.tiles import Tiling, Weighted
 
 
 def matrix(shape, bits=20):

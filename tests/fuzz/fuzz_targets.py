@@ -16,37 +16,39 @@ from pathlib import Path
 
 import msgpack
 import numpy as np
-from generating import byte_tokenizer
-from homes import hnd_checkpoint
-from parties import small_hnd
 from safetensors.numpy import save
+from support.generating import byte_tokenizer
+from support.homes import hnd_checkpoint
+from support.parties import small_hnd
 
-from gkr_hnd.crypto import curve, field, mlkzg
+from gkr_hnd.crypto import curve, field
+from gkr_hnd.crypto.commitments import mlkzg
 from gkr_hnd.crypto.errors import Error
 from gkr_hnd.crypto.hashing import Blob, digest
 from gkr_hnd.pipeline import Client
-from gkr_hnd.pipeline.bundle import export_model, import_model
-from gkr_hnd.pipeline.checkpoint import open_checkpoint
-from gkr_hnd.pipeline.inputs import read_input
-from gkr_hnd.pipeline.outputs import read_output
-from gkr_hnd.pipeline.vocabulary import read_tokenizer
-from gkr_hnd.protocol import tensors, verdict
-from gkr_hnd.protocol.architectures import ARCHITECTURES, Config
+from gkr_hnd.pipeline.formats.bundle import export_model, import_model
+from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
+from gkr_hnd.pipeline.formats.inputs import read_input
+from gkr_hnd.pipeline.formats.outputs import read_output
+from gkr_hnd.pipeline.formats.vocabulary import read_tokenizer
+from gkr_hnd.protocol import verdict
 from gkr_hnd.protocol.audit import read_receipt
+from gkr_hnd.protocol.families import ARCHITECTURES, Config
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.messages import Decision, Proof, Query, Receipt, Request, Response
 from gkr_hnd.protocol.registration import Model, Registration
 from gkr_hnd.protocol.relations import relation_of
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.tasks.message import Message, Step, envelope, unwrap
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role, format_identity, parse_identity
-from gkr_hnd.workers.ledger import Ledger
-from gkr_hnd.workers.models import read_registration, write_registration
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.messages import Decision, Proof, Query, Receipt, Request, Response
+from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.tasks.broker.message import Message, Step, envelope, unwrap
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role, format_identity, parse_identity
+from gkr_hnd.workers.home.ledger import Ledger
+from gkr_hnd.workers.home.models import read_registration, write_registration
+from gkr_hnd.workers.home.settings import Settings
+from gkr_hnd.workers.home.text import decode_text
+from gkr_hnd.workers.language.tokenizer import Tokenizer
 from gkr_hnd.workers.prover import Prover
-from gkr_hnd.workers.settings import Settings
-from gkr_hnd.workers.text import decode_text
-from gkr_hnd.workers.tokenizer import Tokenizer
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "v1"
 NAMES = [

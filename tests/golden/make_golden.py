@@ -15,21 +15,21 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from generating import gpt2_checkpoint
-from homes import hnd_checkpoint, serve, small_home
-from parties import random_corrections, random_input, small_hnd
+from support.generating import gpt2_checkpoint
+from support.homes import hnd_checkpoint, serve, small_home
+from support.parties import random_corrections, random_input, small_hnd
 
 from gkr_hnd.crypto.keys import SecretKey
 from gkr_hnd.pipeline import Client
-from gkr_hnd.pipeline.bundle import export_model
-from gkr_hnd.pipeline.checkpoint import open_checkpoint
-from gkr_hnd.pipeline.outputs import write_output
-from gkr_hnd.pipeline.pools import Size, set_scale
-from gkr_hnd.tasks.queues import stage_queue
+from gkr_hnd.pipeline.cluster.pools import Size, set_scale
+from gkr_hnd.pipeline.formats.bundle import export_model
+from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
+from gkr_hnd.pipeline.formats.outputs import write_output
+from gkr_hnd.tasks.broker.queues import stage_queue
 from gkr_hnd.workers import registrar
-from gkr_hnd.workers.assignments import Assignments
-from gkr_hnd.workers.identity import Role, format_identity
-from gkr_hnd.workers.ledger import Ledger, Status
+from gkr_hnd.workers.home.assignments import Assignments
+from gkr_hnd.workers.home.identity import Role, format_identity
+from gkr_hnd.workers.home.ledger import Ledger, Status
 
 NOW = 2**33  # in the year 2242, so that the queued job does not expire
 BACKBONE = small_hnd(blocks=1)

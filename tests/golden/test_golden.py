@@ -9,17 +9,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from homes import TILE, hnd_checkpoint, serve
-from parties import rejected, small_hnd
+from support.homes import TILE, hnd_checkpoint, serve
+from support.parties import rejected, small_hnd
 
 from gkr_hnd.crypto.errors import BadInput, Reason
 from gkr_hnd.pipeline import Client
-from gkr_hnd.pipeline.bundle import export_model, import_model
-from gkr_hnd.pipeline.outputs import read_output
-from gkr_hnd.pipeline.pools import Plan, Size
-from gkr_hnd.workers.assignments import Assignments
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role, format_identity, parse_identity
+from gkr_hnd.pipeline.cluster.pools import Plan, Size
+from gkr_hnd.pipeline.formats.bundle import export_model, import_model
+from gkr_hnd.pipeline.formats.outputs import read_output
+from gkr_hnd.workers.home.assignments import Assignments
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role, format_identity, parse_identity
 
 GOLDEN = Path(__file__).parent / "v1"
 FACTS = json.loads((GOLDEN / "facts.json").read_text())

@@ -4,12 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from live_harness import INPUT, configure, wait_for
+from support.live_harness import INPUT, configure, wait_for
 
 from gkr_hnd.pipeline import BadInput, Client
-from gkr_hnd.pipeline.pools import Plan
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.workers.home import Home
+from gkr_hnd.pipeline.cluster.pools import Plan
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.workers.home.home import Home
 
 MISTAKES = {
     "run hnd-tiny --input narrow.npy": "(T, 128)",

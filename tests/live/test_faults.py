@@ -5,13 +5,13 @@ import signal
 
 import psutil
 import pytest
-from live_harness import wait_for
-from live_relay import Relay
-from live_tools import Batch, child_of, places, small_home
+from support.live_harness import wait_for
+from support.live_relay import Relay
+from support.live_tools import Batch, child_of, places, small_home
 
 from gkr_hnd.pipeline import Client
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.workers.home import Home
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.workers.home.home import Home
 
 
 class Bench:

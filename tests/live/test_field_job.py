@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from live_harness import CORRECTIONS, INPUT, TESTS
+from support.live_harness import CORRECTIONS, INPUT, TESTS
 
 
 @pytest.fixture(scope="module")

@@ -6,14 +6,14 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
-from deployed import certificates, start_redis
-from flower_tools import CHANNEL, fetch, metric, packed, task_events
-from live_harness import free_port, wait_for
+from support.deployed import certificates, start_redis
+from support.flower_tools import CHANNEL, fetch, metric, packed, task_events
+from support.live_harness import free_port, wait_for
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.pipeline.dashboard.access import Access
-from gkr_hnd.tasks.acl import flower_line
-from gkr_hnd.tasks.broker import Broker
+from gkr_hnd.tasks.broker.acl import flower_line
+from gkr_hnd.tasks.broker.connection import Broker
 
 LOGIN, PASSWORD = "ann:sésame:42", "broker-secret"
 PAGES = ["/", "/workers?json=1&refresh=1", "/tasks", "/broker", "/metrics", "/api/tasks"]

@@ -4,9 +4,9 @@ import json
 import time
 
 import pytest
-from flower_tools import packed, task_events
 from hypothesis import given
 from hypothesis import strategies as st
+from support.flower_tools import packed, task_events
 
 from gkr_hnd.pipeline.dashboard import state as states
 from gkr_hnd.pipeline.dashboard.events import decode

@@ -10,14 +10,14 @@ from urllib.parse import quote
 
 import numpy as np
 import pytest
-from flower_tools import CHANNEL, fetch, metric, packed, task_events
-from live_harness import INPUT, PATIENCE, free_port, wait_for
-from live_tools import child_of, ended, rig, rigged_worker
 from playwright.sync_api import expect, sync_playwright
+from support.flower_tools import CHANNEL, fetch, metric, packed, task_events
+from support.live_harness import INPUT, PATIENCE, free_port, wait_for
+from support.live_tools import child_of, ended, rig, rigged_worker
 
 from gkr_hnd.pipeline import Client
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.workers.home import Home
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.workers.home.home import Home
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]

@@ -3,17 +3,17 @@
 import json
 
 import pytest
-from generating import END_OF_TEXT, drafted, gpt2_checkpoint, gpt2_parties, order_text
-from live_harness import COMMAND, PATIENCE
-from parties import VECTORS
+from support.generating import END_OF_TEXT, drafted, gpt2_checkpoint, gpt2_parties, order_text
+from support.live_harness import COMMAND, PATIENCE
+from support.parties import VECTORS
 
 from gkr_hnd.pipeline import Client, Unavailable
-from gkr_hnd.pipeline.bundle import export_model, import_model
-from gkr_hnd.pipeline.terminal import printable
-from gkr_hnd.protocol.messages import Decoding
-from gkr_hnd.workers.assignments import Assignments
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import parse_identity
+from gkr_hnd.pipeline.formats.bundle import export_model, import_model
+from gkr_hnd.pipeline.formats.terminal import printable
+from gkr_hnd.protocol.wire.messages import Decoding
+from gkr_hnd.workers.home.assignments import Assignments
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import parse_identity
 
 FOREIGN = "Grüße, 世界\r\n"
 

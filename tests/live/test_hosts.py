@@ -10,9 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from deployed import certificates, require, start_redis, unit_command
-from live_harness import COMMAND, INPUT, Lab, expected, wait_for
-from namespaces import Network, require_namespaces
+from support.deployed import certificates, require, start_redis, unit_command
+from support.live_harness import COMMAND, INPUT, Lab, expected, wait_for
+from support.namespaces import Network, require_namespaces
 
 from gkr_hnd.pipeline import Client
 

@@ -9,7 +9,7 @@ import venv
 from pathlib import Path
 
 import pytest
-from live_harness import TESTS
+from support.live_harness import TESTS
 
 FILES = ["pyproject.toml", "README.md", "LICENSE"]
 FOLDERS = ["crypto", "protocol", "workers", "tasks", "pipeline"]

@@ -7,12 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from live_harness import CORRECTIONS, INPUT, expected, wait_for
-from live_tools import places
+from support.live_harness import CORRECTIONS, INPUT, expected, wait_for
+from support.live_tools import places
 
 from gkr_hnd.pipeline import Client
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.workers.home import Home
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.workers.home.home import Home
 
 
 def test_run_starts_a_cluster_in_a_long_path_with_spaces(lab):

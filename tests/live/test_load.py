@@ -1,8 +1,8 @@
 """A backlog, a Redis that fills up, and pools that are scaled while jobs run."""
 
 import pytest
-from live_harness import wait_for
-from live_tools import Batch, job_keys, places, small_home
+from support.live_harness import wait_for
+from support.live_tools import Batch, job_keys, places, small_home
 
 from gkr_hnd.pipeline import Client
 

@@ -8,12 +8,12 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from live_harness import CORRECTIONS, INPUT, expected, wait_for
-from live_tools import Batch, child_of, small_checkpoint, small_input
+from support.live_harness import CORRECTIONS, INPUT, expected, wait_for
+from support.live_tools import Batch, child_of, small_checkpoint, small_input
 
 from gkr_hnd.pipeline import Client
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.workers.home import Home
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.workers.home.home import Home
 
 
 @pytest.fixture(scope="module")

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import pytest
 import yaml
-from deployed import OPS, require, start_redis, unit_command
-from live_harness import Lab, free_port, wait_for
+from support.deployed import OPS, require, start_redis, unit_command
+from support.live_harness import Lab, free_port, wait_for
 
-from gkr_hnd.protocol.limits import MAX_MESSAGE_BYTES
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.tasks.store import CHUNK
+from gkr_hnd.protocol.wire.limits import MAX_MESSAGE_BYTES
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.tasks.broker.store import CHUNK
 
 BIN = Path(sys.executable).parent
 SERVICES = yaml.safe_load((OPS / "compose.yaml").read_text())["services"]

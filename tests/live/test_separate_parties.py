@@ -5,14 +5,23 @@ import zipfile
 
 import numpy as np
 import pytest
-from live_harness import configure, wait_for
-from live_tools import Batch, ended, places, rig, rigged_worker, small_checkpoint, small_input, steps_of
+from support.live_harness import configure, wait_for
+from support.live_tools import (
+    Batch,
+    ended,
+    places,
+    rig,
+    rigged_worker,
+    small_checkpoint,
+    small_input,
+    steps_of,
+)
 
 from gkr_hnd.pipeline import Client
-from gkr_hnd.pipeline.bundle import import_model
-from gkr_hnd.workers.assignments import Assignments
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role, parse_identity
+from gkr_hnd.pipeline.formats.bundle import import_model
+from gkr_hnd.workers.home.assignments import Assignments
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role, parse_identity
 
 HOSTS = {"p1": "prover", "p2": "prover", "e1": "evaluator", "e2": "evaluator"}
 

@@ -1,11 +1,11 @@
 """A server under the redis.conf of `ops/`, and what a party is told when it cannot use it."""
 
 import pytest
-from deployed import certificates, start_redis
-from live_harness import Lab, free_port, template, wait_for
+from support.deployed import certificates, start_redis
+from support.live_harness import Lab, free_port, template, wait_for
 
-from gkr_hnd.tasks.acl import party_line
-from gkr_hnd.workers.home import Home
+from gkr_hnd.tasks.broker.acl import party_line
+from gkr_hnd.workers.home.home import Home
 
 PASSWORD = "correct-horse"
 GOOD = {"scheme": "rediss", "password": PASSWORD, "host": "127.0.0.1", "ca": "redis/ca.crt"}

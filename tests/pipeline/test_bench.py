@@ -6,8 +6,8 @@ import sys
 
 import numpy as np
 import pytest
-from generating import gpt2_parties
-from parties import Parties, random_input
+from support.generating import gpt2_parties
+from support.parties import Parties, random_input
 
 from gkr_hnd.pipeline.bench import plot, projection
 from gkr_hnd.pipeline.bench.replay import replay

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import ml_dtypes
 import numpy as np
 import pytest
-from parties import HND_TINY, random_checkpoint, small_hnd
 from safetensors.numpy import load_file, save_file
+from support.parties import HND_TINY, random_checkpoint, small_hnd
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.pipeline.checkpoint import open_checkpoint
-from gkr_hnd.protocol.architectures import ARCHITECTURES, Tensor
-from gkr_hnd.protocol.architectures.hnd import Hnd
+from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
+from gkr_hnd.protocol.families import ARCHITECTURES, Tensor
+from gkr_hnd.protocol.families.hnd import Hnd
 
 CONFIG = {
     "model_type": "hnd",

@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 import pytest
-from generating import GPT2_CONFIG, GPT2_VARIANTS, exact_logits, gpt2_checkpoint, gpt2_tensors
-from parties import Parties
+from support.generating import GPT2_CONFIG, GPT2_VARIANTS, exact_logits, gpt2_checkpoint, gpt2_tensors
+from support.parties import Parties
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.pipeline.checkpoint import open_checkpoint
-from gkr_hnd.protocol.architectures import Config
-from gkr_hnd.protocol.architectures.gpt2 import Gpt2
+from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
+from gkr_hnd.protocol.families import Config
+from gkr_hnd.protocol.families.gpt2 import Gpt2
 
 TENSORS = gpt2_tensors()
 WTE = TENSORS["wte.weight"]

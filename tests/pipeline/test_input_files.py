@@ -10,8 +10,8 @@ import pytest
 from safetensors.numpy import save
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.pipeline import inputs
-from gkr_hnd.pipeline.inputs import read_corrections, read_input
+from gkr_hnd.pipeline.formats import inputs
+from gkr_hnd.pipeline.formats.inputs import read_corrections, read_input
 
 X = np.array([[0.5, -1.25, 3], [2.125, 0, -7.5]])
 ROWS = "0.5,-1.25,3\n2.125,0,-7.5\n"

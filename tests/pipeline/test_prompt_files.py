@@ -4,17 +4,17 @@ import json
 from importlib.metadata import version
 
 import pytest
-from homes import TILE, hnd_checkpoint, small_home
-from parties import HND_TINY, small_hnd
+from support.homes import TILE, hnd_checkpoint, small_home
+from support.parties import HND_TINY, small_hnd
 from typer.testing import CliRunner
 
 from gkr_hnd.crypto.errors import BadInput, Unavailable
 from gkr_hnd.pipeline import Client
 from gkr_hnd.pipeline.cli.common import app
-from gkr_hnd.protocol.messages import Request
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.workers.ledger import Ledger
-from gkr_hnd.workers.tokenizer import Tokenizer
+from gkr_hnd.protocol.wire.messages import Request
+from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.workers.home.ledger import Ledger
+from gkr_hnd.workers.language.tokenizer import Tokenizer
 
 TEXT = "  Café 😀,\r\nсказал он.\n"
 

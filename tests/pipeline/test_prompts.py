@@ -9,17 +9,17 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 import pytest
-from generating import END_OF_TEXT, byte_tokenizer, gpt2_checkpoint, gpt2_parties, order_text
-from parties import Parties
+from support.generating import END_OF_TEXT, byte_tokenizer, gpt2_checkpoint, gpt2_parties, order_text
+from support.parties import Parties
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.pipeline import terminal
-from gkr_hnd.pipeline.checkpoint import open_checkpoint
 from gkr_hnd.pipeline.cli.common import Report
 from gkr_hnd.pipeline.cli.jobs import _prompt
-from gkr_hnd.pipeline.language import generated, prompt_tokens
-from gkr_hnd.protocol.limits import MAX_PROMPT_BYTES
-from gkr_hnd.workers.tokenizer import Tokenizer
+from gkr_hnd.pipeline.client.language import generated, prompt_tokens
+from gkr_hnd.pipeline.formats import terminal
+from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
+from gkr_hnd.protocol.wire.limits import MAX_PROMPT_BYTES
+from gkr_hnd.workers.language.tokenizer import Tokenizer
 
 FOREIGN = "Grüße, 世界 🙂\r\n"
 HOSTILE = "\x1b]0;title\x07\x1b[2J\x9b31m\r\x08\x00\x7f\u202e"

@@ -5,13 +5,13 @@ from dataclasses import fields
 from inspect import Parameter, signature
 
 import pytest
-from live_harness import INPUT
+from support.live_harness import INPUT
 from typer.main import get_command
 from typer.testing import CliRunner
 
 from gkr_hnd import pipeline
 from gkr_hnd.pipeline.cli.common import app
-from gkr_hnd.workers.settings import Settings
+from gkr_hnd.workers.home.settings import Settings
 
 
 class Client:

@@ -4,19 +4,13 @@ from dataclasses import replace
 from itertools import product
 
 import pytest
-from cheaters import (
-    BLOCKS,
-    STRANGER,
-    badly_signed,
-    resigned,
-    scene,
-)
-from parties import Parties, dropped, rejected
+from support.cheaters import BLOCKS, STRANGER, badly_signed, resigned, scene
+from support.parties import Parties, dropped, rejected
 
 from gkr_hnd.crypto.errors import BadInput, Reason
 from gkr_hnd.protocol import audit
-from gkr_hnd.protocol.messages import Receipt, Response
 from gkr_hnd.protocol.registration import Model, Registration
+from gkr_hnd.protocol.wire.messages import Receipt, Response
 
 ROLES = {"registrars": "registrar", "clients": "client", "evaluators": "evaluator"}
 

@@ -5,15 +5,15 @@ from itertools import product
 from unittest.mock import patch
 
 import pytest
-from cheaters import BLOCKS, STRANGER, badly_signed, nudged, resigned, scene, tables_of
-from generating import prove_pass
-from parties import dropped, rejected
+from support.cheaters import BLOCKS, STRANGER, badly_signed, nudged, resigned, scene, tables_of
+from support.generating import prove_pass
+from support.parties import dropped, rejected
 
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.hashing import digest
 from gkr_hnd.protocol import chain, verdict
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.messages import Decision, Proof, Receipt, Response
+from gkr_hnd.protocol.wire.messages import Decision, Proof, Receipt, Response
 from gkr_hnd.workers import requester
 
 every_block = pytest.mark.parametrize("block", BLOCKS)

@@ -2,16 +2,16 @@
 
 import numpy as np
 import pytest
-from cheaters import STRANGER, badly_signed, claiming, resigned, scene, tables_of
-from generating import small_gpt2
-from parties import Parties, dropped, rejected, small_hnd
+from support.cheaters import STRANGER, badly_signed, claiming, resigned, scene, tables_of
+from support.generating import small_gpt2
+from support.parties import Parties, dropped, rejected, small_hnd
 
 from gkr_hnd.crypto.errors import Reason
+from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import BOUND
-from gkr_hnd.protocol import tensors
-from gkr_hnd.protocol.messages import Choice, Decoding, Fault, Query, Response
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.messages import Choice, Decoding, Fault, Query, Response
+from gkr_hnd.protocol.wire.signed import Signed
 
 BLOCK = "1"
 LANGUAGE = small_hnd(blocks=1, vocabulary=5, context=4)

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-import reference
 from hypothesis import given
 from hypothesis import strategies as st
+from support import reference
 
 from gkr_hnd.crypto.errors import BadInput, Overflow
-from gkr_hnd.crypto.matrix import BOUND
-from gkr_hnd.protocol import fixedpoint
-from gkr_hnd.protocol.limits import FRACTION_BITS
+from gkr_hnd.crypto.exact.matrix import BOUND
+from gkr_hnd.protocol.model import fixedpoint
+from gkr_hnd.protocol.wire.limits import FRACTION_BITS
 
 every_scale = pytest.mark.parametrize("bits", FRACTION_BITS)
 

@@ -3,15 +3,15 @@
 from dataclasses import replace
 
 import pytest
-from cheaters import STRANGER, argument_of, badly_signed, flipped, resigned, scene, tables_of
-from parties import dropped, rejected
+from support.cheaters import STRANGER, argument_of, badly_signed, flipped, resigned, scene, tables_of
+from support.parties import dropped, rejected
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.keys import seal
-from gkr_hnd.protocol import tensors
-from gkr_hnd.protocol.messages import Decision, Proof, Query
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.messages import Decision, Proof, Query
+from gkr_hnd.protocol.wire.signed import Signed
 
 BLOCK = "1"
 

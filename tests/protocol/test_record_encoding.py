@@ -5,14 +5,14 @@ from typing import Annotated
 
 import msgpack
 import pytest
-from cheaters import scene
-from parties import rejected
+from support.cheaters import scene
+from support.parties import rejected
 
 from gkr_hnd.crypto.errors import Reason, Rejected
 from gkr_hnd.crypto.field import P, Scalar
-from gkr_hnd.protocol.encoding import Between, Record
-from gkr_hnd.protocol.messages import Decision, Proof, Query, Receipt, Response
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire.encoding import Between, Record
+from gkr_hnd.protocol.wire.messages import Decision, Proof, Query, Receipt, Response
+from gkr_hnd.protocol.wire.signed import Signed
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cheaters import badly_signed, resigned, scene
-from generating import small_gpt2
-from parties import Parties, dropped, random_checkpoint, rejected, small_hnd
+from support.cheaters import badly_signed, resigned, scene
+from support.generating import small_gpt2
+from support.parties import Parties, dropped, random_checkpoint, rejected, small_hnd
 
+from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
-from gkr_hnd.crypto.mlkzg import Parameters
 from gkr_hnd.protocol.registration import Model, Registration
 from gkr_hnd.workers import registrar
 

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cheaters import STRANGER, badly_signed, scene
-from generating import order_text
-from parties import Parties, dropped, random_corrections, random_input, rejected, small_hnd
+from support.cheaters import STRANGER, badly_signed, scene
+from support.generating import order_text
+from support.parties import Parties, dropped, random_corrections, random_input, rejected, small_hnd
 
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.limits import MAX_TOKENS
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.protocol.stages import token_boundary
+from gkr_hnd.protocol.model.stages import token_boundary
+from gkr_hnd.protocol.wire.limits import MAX_TOKENS
+from gkr_hnd.protocol.wire.signed import Signed
 
 X, SUPPLIED = random_input(small_hnd()), random_corrections(small_hnd())
 

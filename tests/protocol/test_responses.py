@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 import pytest
-from cheaters import BLOCKS, STRANGER, badly_signed, bumped, claiming, nudged, resigned, scene
-from parties import dropped, rejected
+from support.cheaters import BLOCKS, STRANGER, badly_signed, bumped, claiming, nudged, resigned, scene
+from support.parties import dropped, rejected
 
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.keys import seal
-from gkr_hnd.protocol.messages import MAX_DETAIL, Decision, Fault, Response
-from gkr_hnd.protocol.signed import Signed
 from gkr_hnd.protocol.verdict import Pending
+from gkr_hnd.protocol.wire.messages import MAX_DETAIL, Decision, Fault, Response
+from gkr_hnd.protocol.wire.signed import Signed
 
 
 class Exchange:

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import reference
-from cheaters import tables_of
 from hypothesis import given
 from hypothesis import strategies as st
-from parties import Parties, random_checkpoint, random_corrections, random_input, small_hnd
+from support import reference
+from support.cheaters import tables_of
+from support.parties import Parties, random_checkpoint, random_corrections, random_input, small_hnd
 
 from gkr_hnd.crypto.errors import Overflow
-from gkr_hnd.protocol.limits import FRACTION_BITS
-from gkr_hnd.protocol.ops import BAND
+from gkr_hnd.protocol.model.ops import BAND
+from gkr_hnd.protocol.wire.limits import FRACTION_BITS
 
 both_policies = pytest.mark.parametrize("policy", ["derived", "supplied"])
 

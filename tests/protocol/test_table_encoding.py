@@ -4,16 +4,16 @@ import struct
 
 import numpy as np
 import pytest
-from cheaters import scene
-from parties import rejected
+from support.cheaters import scene
+from support.parties import rejected
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import BadInput, Overflow, Reason
+from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import BOUND
-from gkr_hnd.protocol import tensors
 from gkr_hnd.protocol.relations import relation_of
+from gkr_hnd.protocol.wire import tensors
 
 
 def row(values, width):

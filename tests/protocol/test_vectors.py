@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import reference
-from cheaters import executing_with, tables_of
-from parties import VECTORS, Parties, hnd_tiny
+from support import reference
+from support.cheaters import executing_with, tables_of
+from support.parties import VECTORS, Parties, hnd_tiny
 
 from gkr_hnd.workers import requester
 

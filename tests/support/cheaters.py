@@ -9,26 +9,26 @@ from functools import cache, cached_property, partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
-from generating import order_text, small_gpt2
-from parties import Parties, random_corrections, random_input, small_hnd
-
+from gkr_hnd.crypto.exact.limbs import to_limbs
+from gkr_hnd.crypto.exact.matrix import Matrix
+from gkr_hnd.crypto.exact.tables import evaluate
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.hashing import Blob, digest
 from gkr_hnd.crypto.keys import SecretKey, seal
-from gkr_hnd.crypto.limbs import to_limbs
-from gkr_hnd.crypto.matrix import Matrix
 from gkr_hnd.crypto.multilinear import eq_table
-from gkr_hnd.crypto.tables import evaluate
 from gkr_hnd.crypto.transcript import Transcript
-from gkr_hnd.protocol import chain, tensors, verdict
+from gkr_hnd.protocol import chain, verdict
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.messages import Decision, Decoding, Proof, Receipt
-from gkr_hnd.protocol.ops import Execute
+from gkr_hnd.protocol.model.ops import Execute
 from gkr_hnd.protocol.relations import fixed, products
 from gkr_hnd.protocol.relations.field import GkrArgument
 from gkr_hnd.protocol.relations.products import ProductArgument
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.messages import Decision, Decoding, Proof, Receipt
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.prover import Prover
+from support.generating import order_text, small_gpt2
+from support.parties import Parties, random_corrections, random_input, small_hnd
 
 BLOCKS = [str(index) for index in range(small_hnd().blocks)]
 KINDS = ("derived", "supplied", "field", "generation")

@@ -5,7 +5,8 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from live_harness import wait_for
+
+from support.live_harness import wait_for
 
 OPS = Path(__file__).parents[2] / "ops"
 

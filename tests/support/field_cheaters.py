@@ -7,16 +7,16 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-from cheaters import Scene, resigned
-from parties import Parties, random_corrections, random_input, small_hnd
 
 from gkr_hnd.crypto.errors import Reason, Rejected
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.grid import LowRank
-from gkr_hnd.protocol.messages import Proof
 from gkr_hnd.protocol.relations import field as relation
 from gkr_hnd.protocol.relations.field import GkrArgument
 from gkr_hnd.protocol.relations.trace import Trace
+from gkr_hnd.protocol.wire.messages import Proof
+from support.cheaters import Scene, resigned
+from support.parties import Parties, random_corrections, random_input, small_hnd
 
 ROWS, SHAPE = 3, small_hnd(width=9, heads=3, hidden=7, blocks=1)  # no size is a power of two
 WEIGHTS = ["w2", "w1", "gamma2", "wo", "wq", "wk", "wv", "gamma1"]

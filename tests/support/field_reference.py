@@ -7,7 +7,7 @@ import hashlib
 from math import prod
 from types import SimpleNamespace
 
-from reference import chi, extension, matrix_extension, quantise
+from support.reference import chi, extension, matrix_extension, quantise
 
 P = 0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001
 KEYS = {

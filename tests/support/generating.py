@@ -9,20 +9,21 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
-from parties import HND_TINY, Parties, random_checkpoint
 from safetensors.numpy import save_file
 
-from gkr_hnd.crypto.matrix import Matrix
-from gkr_hnd.protocol import chain, stages
-from gkr_hnd.protocol.architectures import Config
-from gkr_hnd.protocol.architectures.gpt2 import Gpt2
-from gkr_hnd.protocol.draft import draft
-from gkr_hnd.protocol.fixedpoint import quantise
-from gkr_hnd.protocol.messages import Decoding
-from gkr_hnd.protocol.ops import Execute, Parts
+from gkr_hnd.crypto.exact.matrix import Matrix
+from gkr_hnd.protocol import chain
+from gkr_hnd.protocol.families import Config
+from gkr_hnd.protocol.families.gpt2 import Gpt2
+from gkr_hnd.protocol.model import stages
+from gkr_hnd.protocol.model.draft import draft
+from gkr_hnd.protocol.model.fixedpoint import quantise
+from gkr_hnd.protocol.model.ops import Execute, Parts
+from gkr_hnd.protocol.model.stages import token_boundary
 from gkr_hnd.protocol.registration import HEAD, matrix_shape, stage_tensors
-from gkr_hnd.protocol.stages import token_boundary
+from gkr_hnd.protocol.wire.messages import Decoding
 from gkr_hnd.workers import registrar, requester
+from support.parties import HND_TINY, Parties, random_checkpoint
 
 GREEDY = Decoding()
 END_OF_TEXT = 256  # the tokens before it are bytes

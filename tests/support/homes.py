@@ -4,21 +4,21 @@ import json
 import shutil
 from functools import cache
 
-from parties import HND_TINY, random_checkpoint
 from safetensors.numpy import save_file
 
+from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.header import with_header
-from gkr_hnd.crypto.mlkzg import Parameters
 from gkr_hnd.protocol.audit import write_receipt
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.evaluator import Evaluator
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role
-from gkr_hnd.workers.ledger import Ledger
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.ledger import Ledger
 from gkr_hnd.workers.prover import Prover
 from gkr_hnd.workers.verifier import Verifier
+from support.parties import HND_TINY, random_checkpoint
 
 TILE = 8  # the largest side that a small home's parameters allow
 

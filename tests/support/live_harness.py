@@ -29,7 +29,7 @@ import redis
 
 from gkr_hnd.pipeline import Client
 
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 INPUT, CORRECTIONS = TESTS / "vectors" / "input.npy", TESTS / "vectors" / "corrections.npz"
 COMMAND = [sys.executable, "-P", "-m", "gkr_hnd.pipeline.cli"]
 PATIENCE = 90  # seconds: only a test that is going to fail waits this long, and machines can be busy

@@ -8,15 +8,16 @@ from functools import cache
 
 import numpy as np
 import psutil
-from live_harness import PATIENCE, TESTS, wait_for
-from parties import Parties, random_checkpoint, random_input, small_hnd
 from safetensors.numpy import save_file
 
-from gkr_hnd.pipeline import Client, Unavailable, overview
-from gkr_hnd.pipeline.pools import Plan
-from gkr_hnd.tasks.broker import Broker
-from gkr_hnd.tasks.presence import Monitor
-from gkr_hnd.workers.home import Home
+from gkr_hnd.pipeline import Client, Unavailable
+from gkr_hnd.pipeline.cluster import overview
+from gkr_hnd.pipeline.cluster.pools import Plan
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.tasks.broker.presence import Monitor
+from gkr_hnd.workers.home.home import Home
+from support.live_harness import PATIENCE, TESTS, wait_for
+from support.parties import Parties, random_checkpoint, random_input, small_hnd
 
 SMALL = small_hnd()
 
@@ -102,11 +103,11 @@ def queues_of(home):
 def plain_worker(lab, home, *words, app="gkr_hnd.tasks.worker", queues=None, processes=1):
     command = [sys.executable, "-m", "celery", "-A", app, "worker", "--concurrency", processes, *words]
     command += ["-Q", queues or ",".join(queues_of(home)), "-n", f"{os.urandom(4).hex()}@%h"]
-    return lab.spawn(*command, env={"GKR_HND_HOME": home, "PYTHONPATH": f"{TESTS}:{TESTS / 'live'}"})
+    return lab.spawn(*command, env={"GKR_HND_HOME": home, "PYTHONPATH": TESTS})
 
 
 def rigged_worker(lab, home, processes=1):
-    return plain_worker(lab, home, app="rigged_app", processes=processes)
+    return plain_worker(lab, home, app="support.rigged_app", processes=processes)
 
 
 def rig(home, **actions):

@@ -15,21 +15,21 @@ import pytest
 from safetensors.numpy import load_file
 
 import gkr_hnd.pipeline
+from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.errors import Foreign, Rejected
+from gkr_hnd.crypto.exact.matrix import Matrix
 from gkr_hnd.crypto.keys import SecretKey
-from gkr_hnd.crypto.matrix import Matrix
-from gkr_hnd.crypto.mlkzg import Parameters
 from gkr_hnd.protocol import audit, chain
-from gkr_hnd.protocol.architectures import Config
-from gkr_hnd.protocol.architectures.hnd import Hnd
-from gkr_hnd.protocol.messages import Assignment
+from gkr_hnd.protocol.families import Config
+from gkr_hnd.protocol.families.hnd import Hnd
 from gkr_hnd.protocol.registration import Weights, stage_tensors
+from gkr_hnd.protocol.wire.messages import Assignment
 from gkr_hnd.workers import registrar, requester
 from gkr_hnd.workers.evaluator import Evaluator
 from gkr_hnd.workers.prover import Prover
 from gkr_hnd.workers.verifier import Asking, Verifier
 
-VECTORS = Path(__file__).parent / "vectors"
+VECTORS = Path(__file__).parents[1] / "vectors"
 HND_TINY = Path(gkr_hnd.pipeline.__file__).parent / "models" / "hnd-tiny"
 ROLES = ("registrar", "client", "verifier", "prover", "evaluator")
 KEYS = {role: SecretKey(role.encode().ljust(32)) for role in ROLES}

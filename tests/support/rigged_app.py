@@ -8,10 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
-from gkr_hnd.protocol.messages import Response
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire.messages import Response
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.tasks import app as tasks
-from gkr_hnd.tasks.store import Store
+from gkr_hnd.tasks.broker.store import Store
 from gkr_hnd.workers.evaluator import Evaluator
 
 HOME = Path(os.environ["GKR_HND_HOME"])

@@ -6,29 +6,29 @@ from dataclasses import replace
 from functools import partial
 
 import pytest
-from cheaters import STRANGER, badly_signed
-from live_harness import wait_for
-from live_tools import small_home, small_input
-from parties import dropped
 from redis.client import Pipeline
+from support.cheaters import STRANGER, badly_signed
+from support.live_harness import wait_for
+from support.live_tools import small_home, small_input
+from support.parties import dropped
 
 from gkr_hnd.crypto.errors import Reason, Unavailable
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey, key_id
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.messages import Assignment
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire.messages import Assignment
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.tasks import ending
-from gkr_hnd.tasks.broker import Broker
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.tasks.broker.message import Cause, Failure, Message, Step, envelope, unwrap
+from gkr_hnd.tasks.broker.presence import Monitor, Presence
+from gkr_hnd.tasks.broker.store import Memo, Store
 from gkr_hnd.tasks.delivery import Site, handle
 from gkr_hnd.tasks.dispatcher import Dispatcher
-from gkr_hnd.tasks.message import Cause, Failure, Message, Step, envelope, unwrap
-from gkr_hnd.tasks.presence import Monitor, Presence
-from gkr_hnd.tasks.store import Memo, Store
 from gkr_hnd.workers import requester
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role
-from gkr_hnd.workers.ledger import Status
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.ledger import Status
 
 NOT_NAMED = "dropped: reason wrong-key: the request does not name these parties for this step"
 # For block 1, which `prover` proves after `earlier` has proved block 0.

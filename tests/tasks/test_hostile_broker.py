@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import msgpack
 import pytest
-from live_harness import wait_for
-from live_tools import Batch, job_keys, queues_of, rig, rigged_worker, small_home, steps_of
+from support.live_harness import wait_for
+from support.live_tools import Batch, job_keys, queues_of, rig, rigged_worker, small_home, steps_of
 
 from gkr_hnd.crypto.keys import SecretKey
 from gkr_hnd.pipeline import Client
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.tasks.message import Cause, Failure, Step, envelope, unwrap
+from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.tasks.broker.message import Cause, Failure, Step, envelope, unwrap
 
 
 class Bench:

@@ -4,8 +4,8 @@ import os
 import signal
 
 import pytest
-from live_harness import wait_for
-from live_tools import Batch, ended, job_keys, rig, rigged_worker, small_home, small_input, steps_of
+from support.live_harness import wait_for
+from support.live_tools import Batch, ended, job_keys, rig, rigged_worker, small_home, small_input, steps_of
 
 from gkr_hnd.pipeline import Client, Unavailable
 

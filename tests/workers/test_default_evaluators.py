@@ -1,11 +1,11 @@
 """Whom a home assigns when it has stored no choice."""
 
-from parties import Parties, small_hnd
+from support.parties import Parties, small_hnd
 
 from gkr_hnd.crypto.keys import SecretKey
-from gkr_hnd.workers.assignments import Assignments
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role
+from gkr_hnd.workers.home.assignments import Assignments
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
 
 
 def test_the_provers_own_evaluator_is_listed_only_if_it_is_alone_or_chosen(tmp_path):

@@ -11,17 +11,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from homes import TILE, hnd_checkpoint, serve, small_home
-from parties import random_checkpoint, random_input, small_hnd
+from support.homes import TILE, hnd_checkpoint, serve, small_home
+from support.parties import random_checkpoint, random_input, small_hnd
 from typer.testing import CliRunner
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.keys import SecretKey
 from gkr_hnd.pipeline import Client
 from gkr_hnd.pipeline.cli.common import app
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role, format_identity
-from gkr_hnd.workers.settings import Settings
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role, format_identity
+from gkr_hnd.workers.home.settings import Settings
 
 SHAPE = small_hnd(blocks=1)
 X, UP = random_input(SHAPE), "blocks.0.mlp.up.weight"

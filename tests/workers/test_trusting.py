@@ -5,8 +5,8 @@ from typer.testing import CliRunner
 
 from gkr_hnd.crypto.keys import SecretKey
 from gkr_hnd.pipeline.cli import app
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.identity import Role, format_identity
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role, format_identity
 
 BOB = {role: SecretKey(bytes([index]) * 32).public for index, role in enumerate(Role)}
 

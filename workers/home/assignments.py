@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.protocol.limits import MAX_EVALUATORS, require
-from gkr_hnd.protocol.messages import Assignment
 from gkr_hnd.protocol.registration import Model
+from gkr_hnd.protocol.wire.limits import MAX_EVALUATORS, require
+from gkr_hnd.protocol.wire.messages import Assignment
 
 from . import files
 from .home import SELF, Home

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from gkr_hnd.crypto.bases import Bases
+from gkr_hnd.crypto.commitments.bases import Bases
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.hashing import DIGEST_BYTES, digest
 

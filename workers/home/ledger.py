@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 from gkr_hnd.crypto.errors import BadInput, Unavailable
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.header import VERSION, check_version
-from gkr_hnd.protocol.limits import MAX_OPEN_JOBS
+from gkr_hnd.protocol.wire.limits import MAX_OPEN_JOBS
 
+from ..requester import Order
 from .files import Lock
-from .requester import Order
 
 
 class Status(StrEnum):

@@ -8,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from gkr_hnd.crypto.bases import Tables, no_tables
+from gkr_hnd.crypto.commitments.bases import Tables, no_tables
+from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.errors import BadInput, Rejected
+from gkr_hnd.crypto.exact.matrix import Floats, Matrix
 from gkr_hnd.crypto.hashing import DIGEST_BYTES
 from gkr_hnd.crypto.header import with_header, without_header
-from gkr_hnd.crypto.matrix import Floats, Matrix
-from gkr_hnd.crypto.mlkzg import Parameters
-from gkr_hnd.protocol.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_BYTES
 from gkr_hnd.protocol.registration import Model, Stage, Weights, tokenizer_digest
 from gkr_hnd.protocol.relations import relation_of
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_BYTES
+from gkr_hnd.protocol.wire.signed import Signed
 
 from . import files
 from .cache import Cache

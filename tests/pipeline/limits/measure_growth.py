@@ -11,13 +11,13 @@ import tracemalloc
 from functools import cache
 from pathlib import Path
 
-from homes import serve
+from support.homes import serve
 
 from gkr_hnd.pipeline import Client
 from gkr_hnd.pipeline.bench.models import backbone, random_input, random_source
-from gkr_hnd.pipeline.registering import install
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.ledger import Ledger, Status
+from gkr_hnd.pipeline.client.registering import install
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.ledger import Ledger, Status
 
 
 def cost(work, repeats):

@@ -13,39 +13,40 @@ from types import SimpleNamespace
 import msgpack
 import numpy as np
 import pytest
-from capped import refusal
-from homes import TILE, hnd_checkpoint, hnd_config, small_home
-from parties import Parties, random_corrections, random_input, small_hnd
+from support.capped import refusal
+from support.homes import TILE, hnd_checkpoint, hnd_config, small_home
+from support.parties import Parties, random_corrections, random_input, small_hnd
 from typer.testing import CliRunner
 
+from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.header import with_header
-from gkr_hnd.crypto.mlkzg import Parameters
-from gkr_hnd.pipeline import Client, vocabulary
-from gkr_hnd.pipeline.bundle import export_model, import_model
-from gkr_hnd.pipeline.checkpoint import open_checkpoint
+from gkr_hnd.pipeline import Client
 from gkr_hnd.pipeline.cli.common import app
-from gkr_hnd.pipeline.inputs import read_corrections, read_input
-from gkr_hnd.pipeline.outputs import read_output
-from gkr_hnd.pipeline.registering import install
-from gkr_hnd.protocol import limits, tensors
+from gkr_hnd.pipeline.client.registering import install
+from gkr_hnd.pipeline.formats import vocabulary
+from gkr_hnd.pipeline.formats.bundle import export_model, import_model
+from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
+from gkr_hnd.pipeline.formats.inputs import read_corrections, read_input
+from gkr_hnd.pipeline.formats.outputs import read_output
 from gkr_hnd.protocol.audit import write_receipt
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.messages import Receipt, Request, Statement
 from gkr_hnd.protocol.relations.field import Field
-from gkr_hnd.protocol.signed import Signed
-from gkr_hnd.tasks.message import unwrap
+from gkr_hnd.protocol.wire import limits, tensors
+from gkr_hnd.protocol.wire.messages import Receipt, Request, Statement
+from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.tasks.broker.message import unwrap
 from gkr_hnd.workers import registrar
-from gkr_hnd.workers.assignments import Assignments
-from gkr_hnd.workers.home import Home
-from gkr_hnd.workers.ledger import Status
-from gkr_hnd.workers.models import write_registration
+from gkr_hnd.workers.home.assignments import Assignments
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.ledger import Status
+from gkr_hnd.workers.home.models import write_registration
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 
 SHAPE, TALKER = small_hnd(blocks=1), small_hnd(blocks=1, vocabulary=256, context=16)
-PAGE = Path(__file__).parents[2] / "docs" / "limits.md"
+PAGE = Path(__file__).parents[3] / "docs" / "limits.md"
 
 
 def assert_refused(action, pattern, **caps):

@@ -4,25 +4,33 @@ import json
 from dataclasses import replace
 from unittest.mock import patch
 
-import field_reference as plain
 import numpy as np
 import pytest
-from field_cheaters import ROWS, SHAPE, WEIGHTS, argument_of, field_scene, refused, scene, written_out
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from parties import VECTORS, Parties, hnd_tiny, random_checkpoint, random_corrections, random_input, small_hnd
-from reference import matrix_extension
+from support import field_reference as plain
+from support.field_cheaters import ROWS, SHAPE, WEIGHTS, argument_of, field_scene, refused, scene, written_out
+from support.parties import (
+    VECTORS,
+    Parties,
+    hnd_tiny,
+    random_checkpoint,
+    random_corrections,
+    random_input,
+    small_hnd,
+)
+from support.reference import matrix_extension
 
-from gkr_hnd.crypto import mlkzg
+from gkr_hnd.crypto.commitments import mlkzg
 from gkr_hnd.crypto.errors import BadInput, Reason
 from gkr_hnd.crypto.field import P
-from gkr_hnd.protocol import tensors
-from gkr_hnd.protocol.messages import Decoding, Proof, Query
 from gkr_hnd.protocol.relations import channel
 from gkr_hnd.protocol.relations.field import Field
 from gkr_hnd.protocol.relations.reduction import Reduction
 from gkr_hnd.protocol.relations.trace import Public, Trace
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.messages import Decoding, Proof, Query
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers import requester
 
 SIZES = {

@@ -5,8 +5,8 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-from cheaters import bumped, claiming, flipped, nudged
-from field_cheaters import (
+from support.cheaters import bumped, claiming, flipped, nudged
+from support.field_cheaters import (
     ROWS,
     SHAPE,
     WEIGHTS,
@@ -25,18 +25,18 @@ from field_cheaters import (
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import Reason
+from gkr_hnd.crypto.exact.matrix import Matrix
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.grid import padded
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import Matrix
 from gkr_hnd.crypto.transcript import Transcript
-from gkr_hnd.protocol import tensors
-from gkr_hnd.protocol.messages import Proof, Query
 from gkr_hnd.protocol.relations import openings
 from gkr_hnd.protocol.relations.field import Field
 from gkr_hnd.protocol.relations.reduction import Reduction
 from gkr_hnd.protocol.relations.trace import Public, Trace
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.messages import Proof, Query
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.prover import Prover
 
 HEADS = range(SHAPE.heads)

@@ -15,7 +15,7 @@ from nacl.signing import VerifyKey
 from py_ecc import optimized_bls12_381 as bls
 from py_ecc.bls.g2_primitives import pubkey_to_G1, signature_to_G2, subgroup_check
 
-PAGE = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[3] / "docs" / "format.md").read_text(encoding="utf-8")
 P = int(re.search(r"\| p \| `(0x\w+)`", PAGE)[1], 16)
 RECORDS = {
     tag: re.findall(r"`(\w+): ([^`]+)`", fields)

@@ -14,7 +14,7 @@ from nacl.signing import SigningKey
 from second_schedule import CURVES, Stage, each, entries, near
 from second_verifier import PAGE, RECORDS, Refused, hashed, le, table
 
-GOLDEN = Path(__file__).parents[1] / "golden" / "v1"
+GOLDEN = Path(__file__).parents[2] / "golden" / "v1"
 FACTS = json.loads((GOLDEN / "facts.json").read_text())
 MODELS = {"derived": "fixed", "supplied": "fixed", "hnd": "hnd", "gpt2": "gpt2"}
 
@@ -156,7 +156,7 @@ def test_the_example_table_and_the_identity():
 
 @pytest.mark.parametrize("name", CURVES)
 def test_the_page_and_the_product_have_the_same_curves(name):
-    from gkr_hnd.protocol import direct
+    from gkr_hnd.protocol.model import direct
 
     curve = {"exp": direct.EXP, "gelu_new": direct.GELU_TANH, "gelu": direct.GELU_ERF}[name]
     assert curve.entries.tolist() == entries(name)
@@ -164,9 +164,9 @@ def test_the_page_and_the_product_have_the_same_curves(name):
 
 
 def test_the_page_lists_every_field_of_every_message():
-    from gkr_hnd.protocol import messages
-    from gkr_hnd.protocol.architectures import ARCHITECTURES
+    from gkr_hnd.protocol.families import ARCHITECTURES
     from gkr_hnd.protocol.registration import Registration
+    from gkr_hnd.protocol.wire import messages
 
     for kind in filter(
         dataclasses.is_dataclass, [*vars(messages).values(), *ARCHITECTURES.values(), Registration]

@@ -8,8 +8,8 @@ import pytest
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.hashing import digest
-from gkr_hnd.protocol.decoding import choose
-from gkr_hnd.protocol.messages import MAX_TEMPERATURE, Decoding
+from gkr_hnd.protocol.model.decoding import choose
+from gkr_hnd.protocol.wire.messages import MAX_TEMPERATURE, Decoding
 from gkr_hnd.workers.requester import decoding_options
 
 PROBABILITIES = np.array([0.05, 0.4, 0.02, 0.25, 0.1, 0.03, 0.15])

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from gkr_hnd.crypto.errors import Overflow
+from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.crypto.matrix import BOUND
-from gkr_hnd.protocol.direct import EXP, GELU_ERF, GELU_TANH, normalise, relu, softmax
+from gkr_hnd.protocol.model.direct import EXP, GELU_ERF, GELU_TANH, normalise, relu, softmax
 
 BITS = pytest.mark.parametrize("f", [8, 20, 24])
 CURVES = {

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from generating import GREEDY, drafted, exact_logits, generate, gpt2_parties, order_text
-from parties import Parties, random_checkpoint, rejected, small_hnd
+from support.generating import GREEDY, drafted, exact_logits, generate, gpt2_parties, order_text
+from support.parties import Parties, random_checkpoint, rejected, small_hnd
 
 from gkr_hnd.crypto.errors import BadInput, Reason
-from gkr_hnd.protocol import tensors
-from gkr_hnd.protocol.decoding import choose
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.messages import Decoding
-from gkr_hnd.protocol.ops import BAND
+from gkr_hnd.protocol.model.decoding import choose
+from gkr_hnd.protocol.model.ops import BAND
 from gkr_hnd.protocol.registration import HEAD
 from gkr_hnd.protocol.relations.fixed import Fixed
-from gkr_hnd.protocol.signed import Signed
+from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.messages import Decoding
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.prover import Prover
 from gkr_hnd.workers.registrar import Source
 

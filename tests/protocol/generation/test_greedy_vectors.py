@@ -3,8 +3,8 @@
 import json
 
 import pytest
-from generating import generate
-from parties import VECTORS, Parties, hnd_tiny
+from support.generating import generate
+from support.parties import VECTORS, Parties, hnd_tiny
 
 CASES = json.loads((VECTORS / "greedy.json").read_text())
 

@@ -7,17 +7,17 @@ from math import isqrt
 import gmpy2
 import numpy as np
 import pytest
-from generating import exact_logits, generate
-from parties import Parties, random_checkpoint, rejected
+from support.generating import exact_logits, generate
+from support.parties import Parties, random_checkpoint, rejected
 
 from gkr_hnd.crypto.errors import Reason
-from gkr_hnd.crypto.matrix import Matrix
-from gkr_hnd.protocol.architectures import ARCHITECTURES, Architecture, Config, Tensor
-from gkr_hnd.protocol.architectures.base import Heads, Width
-from gkr_hnd.protocol.direct import Curve, normalise, relu, softmax
-from gkr_hnd.protocol.limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
-from gkr_hnd.protocol.ops import BAND
+from gkr_hnd.crypto.exact.matrix import Matrix
+from gkr_hnd.protocol.families import ARCHITECTURES, Architecture, Config, Tensor
+from gkr_hnd.protocol.families.base import Heads, Width
+from gkr_hnd.protocol.model.direct import Curve, normalise, relu, softmax
+from gkr_hnd.protocol.model.ops import BAND
 from gkr_hnd.protocol.registration import RELATIONS
+from gkr_hnd.protocol.wire.limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
 from gkr_hnd.workers.registrar import Source
 
 SILU = Curve(lambda x: x / (1 + gmpy2.exp(x)), 25)  # SiLU(x) = max(x, 0) − gap(|x|)

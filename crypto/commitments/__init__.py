@@ -1,0 +1,1 @@
+"""Commitments to weights, tile by tile, and their openings."""

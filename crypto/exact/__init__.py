@@ -1,0 +1,1 @@
+"""Integer matrices, and their folds into the field, computed with no rounding."""

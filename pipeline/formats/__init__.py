@@ -1,0 +1,1 @@
+"""Users' files and terminals: checkpoints, inputs, outputs and bundles."""

@@ -1,0 +1,1 @@
+"""What parties send each other: records, signatures and tables, as bounded and canonical bytes."""

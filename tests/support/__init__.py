@@ -1,0 +1,1 @@
+"""Parties, cheaters, reference implementations and live clusters that tests share."""

@@ -1,0 +1,1 @@
+"""What one party keeps on disk: keys, trust, models, jobs and settings."""

@@ -1,0 +1,1 @@
+"""All that turns text into token ids and back."""
