@@ -93,7 +93,7 @@ def _check_joints(steps: Sequence[Step]) -> None:
 def _check_tokens(job: Job, generation: Generation, steps: Sequence[Step], tokens: Sequence[int]) -> None:
     """The prover of `embed` drafts the text, so it answers for the text's input and length."""
     end_of_text = job.model.registration.end_of_text
-    known = bool(tokens) and all(0 <= token < job.model.architecture.vocabulary for token in tokens)
+    known = bool(tokens) and all(0 <= token < job.model.family.vocabulary for token in tokens)
     if not known or steps[-1].statement.output != token_boundary(tokens).digest:
         raise Rejected(
             Reason.OUTPUT, "the claimed tokens are not the ones that the head chose", HEAD, "compose"

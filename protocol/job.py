@@ -23,7 +23,7 @@ class Job:
         self._assignments = {assignment.stage: assignment for assignment in request.assignments}
         _expect(request.client == signed.key, "names another client than its signer")
         _expect(request.model == model.id, "is for another model")
-        _expect(request.rows <= (model.architecture.context or MAX_TOKENS), "is longer than the context")
+        _expect(request.rows <= (model.family.context or MAX_TOKENS), "is longer than the context")
         _expect(any(request.nonce), "has a zero nonce")
         _expect(
             [a.stage for a in request.assignments] == self.stages, "does not assign each stage once, in order"
@@ -36,18 +36,18 @@ class Job:
             "names one key twice for a stage",
         )
         _expect(len(request.corrections) in (0, len(model.blocks)), "has corrections for only some blocks")
-        _expect(not request.corrections or bool(model.architecture.corrections()), "has needless corrections")
+        _expect(not request.corrections or bool(model.family.corrections()), "has needless corrections")
 
         refusal = relation_of(model).refusal(model, request)
         _expect(not refusal, str(refusal))
         if generation := request.generation:
-            prompt, architecture = generation.prompt, model.architecture
-            _expect(max(prompt) < architecture.vocabulary, "has a prompt token outside the vocabulary")
+            prompt, family = generation.prompt, model.family
+            _expect(max(prompt) < family.vocabulary, "has a prompt token outside the vocabulary")
             _expect(
                 (request.rows, request.input) == (len(prompt), token_boundary(prompt).digest),
                 "has two prompts",
             )
-            _expect(self.rows[-1] <= architecture.context, "may outgrow the context")
+            _expect(self.rows[-1] <= family.context, "may outgrow the context")
             _expect(not request.corrections, "supplies corrections for tokens that are not known yet")
 
     @property

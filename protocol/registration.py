@@ -16,7 +16,7 @@ from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.crypto.exact.matrix import Matrix
 from gkr_hnd.crypto.hashing import Blob, digest
 
-from .families import ARCHITECTURES, Architecture, Tensor
+from .families import FAMILIES, Family, Tensor
 from .model.ops import Parts
 from .wire import tensors
 from .wire.encoding import Between, Digest, Key, Name, Record
@@ -26,7 +26,7 @@ from .wire.signed import Signed
 
 EMBED, HEAD = "embed", "head"
 NUMERIC_RULES = "half-away/62-bit/zero-padded/1"
-RELATIONS = {"fixed": tuple(ARCHITECTURES), "field": ("hnd",)}  # and the families that each can prove
+RELATIONS = {"fixed": tuple(FAMILIES), "field": ("hnd",)}  # and the families that each can prove
 
 _Bytes = Annotated[bytes, Between(0, MAX_REGISTRATION_BYTES)]
 
@@ -75,12 +75,12 @@ def tokenizer_digest(data: bytes) -> bytes:
     return digest("tokenizer", data)
 
 
-def stage_tensors(architecture: Architecture) -> dict[str, dict[str, Tensor]]:
+def stage_tensors(family: Family) -> dict[str, dict[str, Tensor]]:
     """Every stage of a model, in chain order."""
-    blocks = {str(index): architecture.block_tensors(index) for index in range(architecture.blocks)}
-    if not architecture.vocabulary:
+    blocks = {str(index): family.block_tensors(index) for index in range(family.blocks)}
+    if not family.vocabulary:
         return blocks
-    return {EMBED: architecture.embed_tensors(), **blocks, HEAD: architecture.head_tensors()}
+    return {EMBED: family.embed_tensors(), **blocks, HEAD: family.head_tensors()}
 
 
 def matrix_shape(tensor: Tensor) -> tuple[int, int]:
@@ -100,10 +100,10 @@ class Model:
             record.scheme,
         ) != (NUMERIC_RULES, tiles.SCHEME):
             raise Rejected(Reason.VERSION, "the model needs a newer gkr-hnd: its family or scheme is unknown")
-        self.architecture = ARCHITECTURES[record.family].decode(record.architecture)
+        self.family = FAMILIES[record.family].decode(record.architecture)
         _expect(record.registrar == signed.key, "its signer")
-        _expect(self.architecture.consistent(), "its dimensions")
-        expected = stage_tensors(self.architecture)
+        _expect(self.family.consistent(), "its dimensions")
+        expected = stage_tensors(self.family)
         _expect([stage.name for stage in record.stages] == list(expected), "its stages")
         self.stages = {stage.name: Stage(self, stage, expected[stage.name]) for stage in record.stages}
         self.blocks = [name for name in self.stages if name not in (EMBED, HEAD)]

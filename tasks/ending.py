@@ -26,7 +26,7 @@ def compose(task: Delivery) -> str:
             return f"{len(stored)} of {len(job.stages)} blocks decided"
         decisions = [stored[stage] for stage in job.stages]
         last = chain.open_decision(job, job.stages[-1], decisions[-1]).statement
-        limit = tensors.largest_size(last.rows, job.model.architecture.width)
+        limit = tensors.largest_size(last.rows, job.model.family.width)
         output = task.get(job.assignment(last.stage).prover, last.output, limit)
         receipt = Verifier(task.store.key).compose(job, decisions, output)
     except Rejected as error:

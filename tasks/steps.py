@@ -30,12 +30,12 @@ def execute(task: Delivery) -> str:
     job, store = task.job, task.store
     if _repeat_execute(task):
         return "repeated"
-    given, architecture, supplied = Boundary.decode(task.payload), job.model.architecture, None
+    given, family, supplied = Boundary.decode(task.payload), job.model.family, None
     if given.rows not in job.rows:
         raise BadInput(f"block {task.stage} was sent {given.rows} tokens, which the request does not allow")
-    boundary = task.get(task.sender, given.blob, tensors.largest_size(given.rows, architecture.width))
+    boundary = task.get(task.sender, given.blob, tensors.largest_size(given.rows, family.width))
     if digest := job.corrections(task.stage):
-        limit = tensors.largest_size(given.rows, corrections.width(architecture))
+        limit = tensors.largest_size(given.rows, corrections.width(family))
         supplied = task.get(job.request.verifier, digest, limit)
     prover = Prover(store.key, task.site.home.models.weights)
     try:

@@ -24,10 +24,10 @@ class Evaluator:
         stage, relation = model.stages.get(query.stage), relation_of(model)
         if stage is None or stage.id != query.registration:
             raise Foreign(Reason.REGISTRATION, "the query is for another model")
-        architecture = model.architecture
-        if query.rows > (architecture.context or MAX_TOKENS):
+        family = model.family
+        if query.rows > (family.context or MAX_TOKENS):
             raise Foreign(Reason.BINDING, "the query is for more tokens than the model's context")
-        if query.supplied and not (stage.name in model.blocks and architecture.corrections()):
+        if query.supplied and not (stage.name in model.blocks and family.corrections()):
             raise Foreign(Reason.BINDING, "the query supplies corrections to a stage that takes none")
         witness = fetch(query.witness, relation.witness_size(stage, query.rows, query.choice))
         if witness.digest != query.witness:

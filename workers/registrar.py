@@ -19,7 +19,7 @@ from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.exact.matrix import Floats
 from gkr_hnd.crypto.hashing import digest
 from gkr_hnd.crypto.keys import SecretKey
-from gkr_hnd.protocol.families import Architecture, Tensor
+from gkr_hnd.protocol.families import Family, Tensor
 from gkr_hnd.protocol.model.fixedpoint import quantise
 from gkr_hnd.protocol.registration import (
     NUMERIC_RULES,
@@ -44,7 +44,7 @@ Progress = Callable[[int, int], None]  # weights done, and in all
 class Source:
     """A checkpoint whose keys and shapes have been checked. `read` gives a tensor as it is stored."""
 
-    architecture: Architecture
+    family: Family
     read: Callable[[str], NDArray[Any]]
     tokenizer: bytes | None = None  # tokenizer.json
     end_of_text: int | None = None
@@ -57,7 +57,7 @@ def check_options(source: Source, fraction_bits: int, relation: str) -> None:
         )
     if relation not in RELATIONS:
         raise BadInput(f"the relation must be {' or '.join(RELATIONS)}, not {relation!r}")
-    if source.architecture.tag not in RELATIONS[relation]:
+    if source.family.tag not in RELATIONS[relation]:
         raise BadInput(f"the {relation} relation is for HND models only; register this one as `fixed`")
 
 
@@ -72,7 +72,7 @@ def register(
     tile: int | None = None,
 ) -> Model:
     check_options(source, fraction_bits, relation)
-    plan = stage_tensors(source.architecture)
+    plan = stage_tensors(source.family)
     sizes = {name: sum(math.prod(tensor.shape) for tensor in stage.values()) for name, stage in plan.items()}
     tilings = {stage: Tiling(tile) if tile else Tiling.choose(sizes[stage]) for stage in plan}
     _check_size(plan, tilings)
@@ -107,8 +107,8 @@ def register(
         pool.shutdown(cancel_futures=True)
     registration = Registration(
         registrar=key.public,
-        family=source.architecture.tag,
-        architecture=source.architecture.encode(),
+        family=source.family.tag,
+        architecture=source.family.encode(),
         source=digest("source", *labels),
         relation=relation,
         fraction_bits=fraction_bits,

@@ -46,14 +46,14 @@ class Terms:
 def order_inference(
     key: SecretKey, model: Model, terms: Terms, x: ArrayLike, supplied: Mapping[str, ArrayLike] | None = None
 ) -> Order:
-    values, d = _real(x, "the input"), model.architecture.width
+    values, d = _real(x, "the input"), model.family.width
     if values.ndim == 3 and len(values) == 1:
         values = values[0]
     if values.ndim != 2 or values.shape[1] != d or not len(values):
         raise BadInput(
             f"the input has shape {values.shape}; this model needs (T, {d}), one row for each token"
         )
-    require("the number of tokens", len(values), model.architecture.context or MAX_TOKENS)
+    require("the number of tokens", len(values), model.family.context or MAX_TOKENS)
     rows, bits = len(values), model.registration.fraction_bits
     size = _witness_size(model, model.blocks, rows)
     boundary = relation_of(model).encode_input(quantise(values, bits, "the input").astype(np.int64))
@@ -73,7 +73,7 @@ def order_generation(
     max_new_tokens: int | None,
     decoding: Decoding,
 ) -> Order:
-    context, vocabulary = model.architecture.context, model.architecture.vocabulary
+    context, vocabulary = model.family.context, model.family.vocabulary
     if len(prompt) > context:
         raise BadInput(
             f"the prompt has {len(prompt)} tokens, and the model's context is {context}; shorten it"

@@ -67,7 +67,7 @@ def _errors(home: Home, model: Model) -> Iterator[Figures]:
     for stage in map(model.stages.__getitem__, model.blocks):
         stored = {name: source.read(t.key).astype(np.float64) for name, t in stage.tensors.items()}
         weights = {name: w.T if stage.tensors[name].transposed else w for name, w in stored.items()}
-        local, exact = (replay(model.architecture, weights, start) for start in (x / 2**bits, exact))
+        local, exact = (replay(model.family, weights, start) for start in (x / 2**bits, exact))
         x = stages.run(stage, ops := Execute(stage.parts, home.models.weights(stage).matrices), x)
         yield {
             "block": stage.name,

@@ -67,7 +67,7 @@ def memory(root: psutil.Process, interval: float = 0.1) -> Iterator[Figures]:
 def measure_job(home: Home, up: psutil.Process, name: str, rows: int, runs: int) -> Figures:
     """From `submit` to a checked result: through the client, and through `gkr-hnd run`."""
     client, watch = Client(home.path), Stopwatch()
-    x = random_input(rows, home.models.find(name).architecture.width)
+    x = random_input(rows, home.models.find(name).family.width)
     np.save(path := Path(home.run, "input.npy"), x)
     with watch("first"):
         client.run(name, x)
@@ -85,7 +85,7 @@ def measure_job(home: Home, up: psutil.Process, name: str, rows: int, runs: int)
 
 def measure_startup(home: Home, name: str, runs: int) -> Figures:
     watch, client = Stopwatch(), Client(home.path)
-    np.save(path := Path(home.run, "input.npy"), random_input(8, home.models.find(name).architecture.width))
+    np.save(path := Path(home.run, "input.npy"), random_input(8, home.models.find(name).family.width))
     for _ in range(runs):
         with watch("help"):
             subprocess.run([*COMMAND, "--help"], capture_output=True, check=True)

@@ -10,8 +10,8 @@ from gkr_hnd.protocol.registration import stage_tensors
 from gkr_hnd.workers.registrar import Source
 
 
-def backbone(width: int, heads: int, hidden: int, blocks: int) -> Hnd:
-    return Hnd(width, blocks, 0, 0, heads, hidden, 1e-5, 1e-5)
+def backbone(width: int, heads: int, d_ff: int, blocks: int) -> Hnd:
+    return Hnd(width, blocks, 0, 0, heads, d_ff, 1e-5, 1e-5)
 
 
 SHAPES = {
@@ -21,11 +21,9 @@ SHAPES = {
 }
 
 
-def random_source(architecture: Hnd) -> Source:
+def random_source(family: Hnd) -> Source:
     """As a model starts its training: matrices of deviation 0.02, unit gains."""
-    tensors = {
-        tensor.key: tensor for stage in stage_tensors(architecture).values() for tensor in stage.values()
-    }
+    tensors = {tensor.key: tensor for stage in stage_tensors(family).values() for tensor in stage.values()}
 
     def read(key: str) -> Floats:
         shape = tensors[key].shape[::-1]
@@ -33,7 +31,7 @@ def random_source(architecture: Hnd) -> Source:
             return np.full(shape, {"a": 0.25, "b": 0.5}.get(key.rpartition(".")[2], 1.0))
         return np.random.default_rng(zlib.crc32(key.encode())).normal(0, 0.02, shape)
 
-    return Source(architecture, read)
+    return Source(family, read)
 
 
 def random_input(rows: int, width: int) -> Floats:

@@ -52,7 +52,7 @@ def measure(home: Home, model: Model, runs: int) -> Figures:
     """Per cent of each role's time on block 0."""
     rows = []
     for tokens in (8, 128, 1024):
-        roles, sampler = Roles(home, model, random_input(tokens, model.architecture.width)), _Sampler()
+        roles, sampler = Roles(home, model, random_input(tokens, model.family.width)), _Sampler()
         roles.block("0", roles.order.blobs[0], Stopwatch())
         for _ in range(runs):
             roles.block("0", roles.order.blobs[0], sampler)

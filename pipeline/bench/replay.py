@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gkr_hnd.crypto.exact.matrix import Floats
-from gkr_hnd.protocol.families import Architecture
+from gkr_hnd.protocol.families import Family
 from gkr_hnd.protocol.families.gpt2 import Gpt2
 from gkr_hnd.protocol.families.hnd import Hnd
 from gkr_hnd.protocol.registration import Stage
@@ -51,15 +51,15 @@ def gpt2_block(model: Gpt2, w: Mapping[str, Floats], x: Floats) -> Floats:
     )
 
 
-_BLOCKS: dict[type[Architecture], Callable[..., Floats]] = {Hnd: hnd_block, Gpt2: gpt2_block}
+_BLOCKS: dict[type[Family], Callable[..., Floats]] = {Hnd: hnd_block, Gpt2: gpt2_block}
 
 
-def replay(architecture: Architecture, weights: Mapping[str, Floats], x: Floats) -> Floats:
-    return _BLOCKS[type(architecture)](architecture, weights, x)
+def replay(family: Family, weights: Mapping[str, Floats], x: Floats) -> Floats:
+    return _BLOCKS[type(family)](family, weights, x)
 
 
 def replayer(home: Home, stage: Stage) -> Callable[[Floats], Floats]:
     """Of a registered block, with its weights resident."""
     scale = 2.0**stage.model.registration.fraction_bits
     weights = {name: matrix.values / scale for name, matrix in home.models.weights(stage).matrices.items()}
-    return partial(replay, stage.model.architecture, weights)
+    return partial(replay, stage.model.family, weights)

@@ -87,7 +87,7 @@ class Roles:
 
 def measure_block(home: Home, model: Model, rows: int, seconds: float) -> Figures:
     """Block 0, at least three times and for about `seconds`, after a run that warms up and traces memory."""
-    x = random_input(rows, model.architecture.width)
+    x = random_input(rows, model.family.width)
     roles, replay, watch = Roles(home, model, x), replayer(home, model.stages["0"]), Stopwatch()
     with threadpool_limits(1):
         (first := Roles(home, model, x[:1])).block("0", first.order.blobs[0], Stopwatch())  # loads tables

@@ -81,7 +81,7 @@ def _gpt2(suite: Suite) -> Figures:
         texts = [generation.measure(suite.home, up, "gpt2", count) for count in (1, 64)]
     for text in texts:
         text["transformers"] = generation.unverified(folder, text["new_tokens"])
-    shape = {"width": model.architecture.width, "layers": model.architecture.blocks}
+    shape = {"width": model.family.width, "layers": model.family.blocks}
     return {**shape, "register": registered, "generation": texts, "blocks": suite.blocks(model, _TOKENS)}
 
 

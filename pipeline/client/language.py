@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def prompt_tokens(home: Home, model: Model, prompt: str) -> list[int]:
     """An empty prompt starts from end-of-text, as in transformers."""
-    if not model.architecture.vocabulary:
+    if not model.family.vocabulary:
         raise BadInput(
             "this model is a backbone, with no embedding or head, so it cannot generate; use `run`"
         )

@@ -7,7 +7,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.protocol.families import ARCHITECTURES, Architecture, Config, Tensor
+from gkr_hnd.protocol.families import FAMILIES, Config, Family, Tensor
 from gkr_hnd.protocol.registration import stage_tensors
 from gkr_hnd.workers.home.text import quote, read_json, reading
 from gkr_hnd.workers.registrar import Source
@@ -31,39 +31,37 @@ def open_checkpoint(path: Path) -> Source:
         folder = path if path.is_dir() else path.parent
         files = _weight_files(folder, None if path == folder or path.name == _CONFIG else path)
         stored = [entry for file in files for entry in read_header(file)]
-        architecture, config = _architecture(folder / _CONFIG)
-    entries = _by_key(stored, architecture)
-    _check(path, entries, architecture)
-    if not architecture.vocabulary:
-        return Source(architecture, lambda key: entries[key].read())
-    end_of_text = _end_of_text(config, architecture)
-    return Source(
-        architecture, lambda key: entries[key].read(), read_tokenizer(folder, end_of_text), end_of_text
-    )
+        family, config = _family(folder / _CONFIG)
+    entries = _by_key(stored, family)
+    _check(path, entries, family)
+    if not family.vocabulary:
+        return Source(family, lambda key: entries[key].read())
+    end_of_text = _end_of_text(config, family)
+    return Source(family, lambda key: entries[key].read(), read_tokenizer(folder, end_of_text), end_of_text)
 
 
-def _end_of_text(config: Config, architecture: Architecture) -> int | None:
-    value = config.values.get("eos_token_id", architecture.usual_end_of_text)
+def _end_of_text(config: Config, family: Family) -> int | None:
+    value = config.values.get("eos_token_id", family.usual_end_of_text)
     value = value[0] if isinstance(value, list) and len(value) == 1 else value
     if value is not None and (type(value) is not int or value < 0):
         raise BadInput(
             f"{_CONFIG}: `eos_token_id` = {quote(value)} is not supported; it must be one token id"
         )
-    return value if value is not None and value < architecture.vocabulary else None
+    return value if value is not None and value < family.vocabulary else None
 
 
-def _architecture(path: Path) -> tuple[Architecture, Config]:
+def _family(path: Path) -> tuple[Family, Config]:
     if not path.exists():
         raise BadInput(f"{path} is missing; a checkpoint needs it beside the weights")
     peek(path)
     values = read_json(path, MAX_CONFIG_BYTES)
     if not isinstance(values, dict):
         raise BadInput(f"{path} must hold a JSON object, not {quote(values)}")
-    family = values.get("model_type")
-    if not isinstance(family, str) or family not in ARCHITECTURES:
-        cause = "`model_type` is missing" if family is None else f"family {quote(family)} is not supported"
-        raise BadInput(f"{path}: {cause}; `model_type` must be {' or '.join(map(repr, ARCHITECTURES))}")
-    return ARCHITECTURES[family].from_config(Config(values)), Config(values)
+    tag = values.get("model_type")
+    if not isinstance(tag, str) or tag not in FAMILIES:
+        cause = "`model_type` is missing" if tag is None else f"family {quote(tag)} is not supported"
+        raise BadInput(f"{path}: {cause}; `model_type` must be {' or '.join(map(repr, FAMILIES))}")
+    return FAMILIES[tag].from_config(Config(values)), Config(values)
 
 
 def _weight_files(folder: Path, named: Path | None) -> list[Path]:
@@ -119,9 +117,9 @@ def _stays_inside(name: object) -> bool:
     return bool(path.parts) and not path.anchor and ".." not in path.parts
 
 
-def _by_key(stored: list[Entry], architecture: Architecture) -> dict[str, Entry]:
-    """By the architecture's own keys, which have no prefixes."""
-    prefixes = re.compile(f"^(?:{'|'.join(map(re.escape, _WRAPPERS + architecture.prefixes))})+")
+def _by_key(stored: list[Entry], family: Family) -> dict[str, Entry]:
+    """By the family's own keys, which have no prefixes."""
+    prefixes = re.compile(f"^(?:{'|'.join(map(re.escape, _WRAPPERS + family.prefixes))})+")
     entries: dict[str, Entry] = {}
     for entry in stored:
         # Compiling block by block leaves the wrapper in the middle of a key.
@@ -130,7 +128,7 @@ def _by_key(stored: list[Entry], architecture: Architecture) -> dict[str, Entry]
             places = " and ".join(f"{quote(e.key)} in {e.path}" for e in (entries[key], entry))
             raise BadInput(f"tensor {quote(key)} is stored twice, as {places}; keep one")
         entries[key] = entry
-    for key, original in architecture.copies().items():
+    for key, original in family.copies().items():
         if key in entries and not np.array_equal(
             entries[key].read(), entries.setdefault(original, entries[key]).read()
         ):
@@ -139,11 +137,11 @@ def _by_key(stored: list[Entry], architecture: Architecture) -> dict[str, Entry]
     return entries
 
 
-def _check(path: Path, entries: Mapping[str, Entry], architecture: Architecture) -> None:
-    tensors = [tensor for stage in stage_tensors(architecture).values() for tensor in stage.values()]
+def _check(path: Path, entries: Mapping[str, Entry], family: Family) -> None:
+    tensors = [tensor for stage in stage_tensors(family).values() for tensor in stage.values()]
     keys = dict.fromkeys(tensor.key for tensor in tensors)
     missing = [key for key in keys if key not in entries]
-    extra = [entry.key for key, entry in entries.items() if key not in keys and not architecture.ignores(key)]
+    extra = [entry.key for key, entry in entries.items() if key not in keys and not family.ignores(key)]
     # Both at once: a renamed tensor is one of each.
     faults = [
         f"{kind} tensor{'s' * (len(names) > 1)} {_some(names)}"
@@ -153,7 +151,7 @@ def _check(path: Path, entries: Mapping[str, Entry], architecture: Architecture)
     if faults:
         raise BadInput(
             f"{path}: {'; '.join(faults)}. The weights must be exactly those of the "
-            f"{architecture.tag} model that {_CONFIG} describes; correct one or the other"
+            f"{family.tag} model that {_CONFIG} describes; correct one or the other"
         )
     for tensor in tensors:
         _check_tensor(entries[tensor.key], tensor)

@@ -1,9 +1,9 @@
 """One file for each family of models."""
 
-from .base import Architecture, Config, Tensor
+from .base import Config, Family, Tensor
 from .gpt2 import Gpt2
 from .hnd import Hnd
 
-ARCHITECTURES: dict[str, type[Architecture]] = {family.tag: family for family in (Hnd, Gpt2)}
+FAMILIES: dict[str, type[Family]] = {family.tag: family for family in (Hnd, Gpt2)}
 
-__all__ = ["ARCHITECTURES", "Architecture", "Config", "Tensor"]
+__all__ = ["FAMILIES", "Config", "Family", "Tensor"]

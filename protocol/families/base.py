@@ -1,4 +1,4 @@
-"""What an architecture provides. Its fields are its configuration, and the model id binds them."""
+"""What a family provides. Its fields are its configuration, and the model id binds them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -27,7 +27,7 @@ class Tensor(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Architecture(Record, ABC):
+class Family(Record, ABC):
     """`tag` is the checkpoint's `model_type`."""
 
     prefixes: ClassVar[tuple[str, ...]] = ()  # that a checkpoint's keys may or may not have

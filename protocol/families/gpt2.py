@@ -13,7 +13,7 @@ from ..model.direct import GELU_ERF, GELU_TANH, normalise, relu, softmax
 from ..model.ops import Ops
 from ..wire.encoding import Name
 from ..wire.limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
-from .base import Architecture, Config, Epsilon, Heads, Tensor, Width
+from .base import Config, Epsilon, Family, Heads, Tensor, Width
 
 _ACTIVATIONS = {
     "gelu_new": GELU_TANH,
@@ -32,7 +32,7 @@ _ALIASES = {
 
 
 @dataclass(frozen=True)
-class Gpt2(Architecture):
+class Gpt2(Family):
     tag = "gpt2"
     prefixes = ("transformer.",)
     usual_end_of_text = 50256
@@ -44,6 +44,11 @@ class Gpt2(Architecture):
     scale_by_size: bool  # scores are divided by √d_h
     scale_by_layer: bool  # and by the block's number, from 1
     tied: bool
+
+    @property
+    def d_ff(self) -> int:
+        """The record calls it `hidden`, which transformers uses for d."""
+        return self.hidden
 
     def block(self, ops: Ops, x: Integers, index: int) -> Integers:
         f, scale = ops.fraction_bits, self._score_scale(index, ops.fraction_bits)
@@ -72,13 +77,13 @@ class Gpt2(Architecture):
         return np.array([(isqrt(4 ** (fraction_bits + 1) // n) + 1) // 2])
 
     def block_tensors(self, index: int) -> dict[str, Tensor]:
-        d, hidden = self.width, self.hidden
+        d, d_ff = self.width, self.d_ff
         # Conv1D stores (in, out), as the paper does.
         weights = {
             "attn.c_attn": (d, 3 * d),
             "attn.c_proj": (d, d),
-            "mlp.c_fc": (d, hidden),
-            "mlp.c_proj": (hidden, d),
+            "mlp.c_fc": (d, d_ff),
+            "mlp.c_proj": (d_ff, d),
             "ln_1": (d,),
             "ln_2": (d,),
         }

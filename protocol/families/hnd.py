@@ -8,17 +8,22 @@ from gkr_hnd.crypto.exact.matrix import Integers
 from ..model.fixedpoint import inverse_l1, inverse_rms
 from ..model.ops import Ops
 from ..wire.limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
-from .base import Architecture, Config, Epsilon, Heads, Tensor, Width
+from .base import Config, Epsilon, Family, Heads, Tensor, Width
 
 
 @dataclass(frozen=True)
-class Hnd(Architecture):
+class Hnd(Family):
     tag = "hnd"
 
     heads: Heads
-    hidden: Width  # d_ff
+    hidden: Width
     rms_epsilon: Epsilon
     attention_epsilon: Epsilon
+
+    @property
+    def d_ff(self) -> int:
+        """The record calls it `hidden`, which transformers uses for d."""
+        return self.hidden
 
     def block(self, ops: Ops, x: Integers, index: int) -> Integers:
         """The paper's fixed-point schedule, in its order. `ops.times` is RS(a ⊙ b)."""
@@ -53,8 +58,8 @@ class Hnd(Architecture):
         d, at = self.width, f"blocks.{index}"
         return {
             **{f"w{x}": Tensor(f"{at}.attn.{x}.weight", (d, d), transposed=True) for x in "qkvo"},
-            "w1": Tensor(f"{at}.mlp.up.weight", (d, self.hidden), transposed=True),
-            "w2": Tensor(f"{at}.mlp.down.weight", (self.hidden, d), transposed=True),
+            "w1": Tensor(f"{at}.mlp.up.weight", (d, self.d_ff), transposed=True),
+            "w2": Tensor(f"{at}.mlp.down.weight", (self.d_ff, d), transposed=True),
             "gamma1": Tensor(f"{at}.norm1.weight", (d,)),
             "gamma2": Tensor(f"{at}.norm2.weight", (d,)),
             "a": Tensor(f"{at}.mlp.a", ()),

@@ -11,7 +11,7 @@ from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.exact.matrix import Integers
 from gkr_hnd.crypto.hashing import Blob
 
-from ..families import Architecture
+from ..families import Family
 from ..registration import Model
 from ..wire import tensors
 from .fixedpoint import quantise
@@ -19,9 +19,9 @@ from .fixedpoint import quantise
 
 def encode(model: Model, rows: int, tables: Mapping[str, NDArray[Any]]) -> list[Blob]:
     """From real numbers shaped (L, T, …)."""
-    expected, blocks = model.architecture.corrections(), len(model.blocks)
+    expected, blocks = model.family.corrections(), len(model.blocks)
     if not expected:
-        raise BadInput(f"a {model.architecture.tag} model takes no corrections; leave them out")
+        raise BadInput(f"a {model.family.tag} model takes no corrections; leave them out")
     if set(tables) != set(expected):
         raise BadInput(f"the corrections must be exactly {list(expected)}, not {sorted(tables)!r:.200}")
     parts = []
@@ -36,14 +36,14 @@ def encode(model: Model, rows: int, tables: Mapping[str, NDArray[Any]]) -> list[
     return [tensors.encode([table]) for table in np.concatenate(parts, axis=-1)]
 
 
-def width(architecture: Architecture) -> int:
-    return sum(map(math.prod, architecture.corrections().values()))
+def width(family: Family) -> int:
+    return sum(map(math.prod, family.corrections().values()))
 
 
-def by_name(architecture: Architecture, table: Integers) -> dict[str, Integers]:
+def by_name(family: Family, table: Integers) -> dict[str, Integers]:
     """Each shaped (T, …, 1), to multiply the last axis of what it corrects."""
     named, at = {}, 0
-    for name, shape in architecture.corrections().items():
+    for name, shape in family.corrections().items():
         named[name] = table[:, at : at + math.prod(shape)].reshape(-1, *shape, 1)
         at += math.prod(shape)
     return named

@@ -1,4 +1,4 @@
-"""The operations that an architecture is written over.
+"""The operations that a family is written over.
 
 Everything is ordinary integer arithmetic except the matrix products. The prover's `Execute` multiplies;
 the evaluator's `Scan` reads each accumulator from the witness. Both note the products that the proof

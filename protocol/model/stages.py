@@ -26,7 +26,7 @@ def token_boundary(tokens: Sequence[int]) -> Blob:
 
 
 def input_width(stage: Stage) -> int:
-    return 1 if stage.name == EMBED else stage.model.architecture.width
+    return 1 if stage.name == EMBED else stage.model.family.width
 
 
 def run(stage: Stage, ops: Ops, x: Integers, choice: Choice | None = None) -> Integers:
@@ -35,7 +35,7 @@ def run(stage: Stage, ops: Ops, x: Integers, choice: Choice | None = None) -> In
         if stage.name == EMBED:
             return _embed(stage, ops, x[:, 0])
         if stage.name != HEAD:
-            return stage.model.architecture.block(ops, x, int(stage.name))
+            return stage.model.family.block(ops, x, int(stage.name))
         if choice is None or choice.prompt > ops.start + len(x):
             raise malformed("the head has no position at which to choose a token")
         first = max(choice.prompt - 1, ops.start)
@@ -44,7 +44,7 @@ def run(stage: Stage, ops: Ops, x: Integers, choice: Choice | None = None) -> In
 
 
 def logits(stage: Stage, ops: Ops, x: Integers) -> Integers:
-    return ops.rescale(ops.linear(stage.model.architecture.final_norm(ops, x), "head"))
+    return ops.rescale(ops.linear(stage.model.family.final_norm(ops, x), "head"))
 
 
 def _embed(stage: Stage, ops: Ops, tokens: Integers) -> Integers:

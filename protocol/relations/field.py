@@ -47,7 +47,7 @@ class GkrArgument(Record):
 class FieldExecution(Execution):
     def __init__(self, stage: Stage, weights: Weights, rows: int, boundary: Blob, supplied: Blob):
         self._given = b"".join([boundary.data, supplied.data])
-        x = tensors.decode_scalars(boundary, rows, stage.model.architecture.width)
+        x = tensors.decode_scalars(boundary, rows, stage.model.family.width)
         self._trace = Trace(_public(stage, rows, supplied), weights, x)
         self.output = tensors.encode_scalars(self._trace["X+"])
 
@@ -66,8 +66,8 @@ class Field(Relation):
             )
         if not request.corrections:
             return "lacks corrections, which the field relation cannot derive; supply --corrections C.npz"
-        shape, rows = cast(Hnd, model.architecture), request.rows
-        entries = rows * (shape.heads * rows + shape.hidden + 7 * shape.width)
+        shape, rows = cast(Hnd, model.family), request.rows
+        entries = rows * (shape.heads * rows + shape.d_ff + 7 * shape.width)
         if entries > MAX_FIELD_ENTRIES:
             return f"needs {entries:,} field elements a block, and the limit is {MAX_FIELD_ENTRIES:,}"
         # Each head has four sum-checks. 1,024 scalars cover the other ones, and the signed records.
@@ -81,7 +81,7 @@ class Field(Relation):
         return tensors.encode_scalars(field.from_integers(x))
 
     def decode_output(self, model: Model, rows: int, boundary: Blob) -> Vector:
-        table = tensors.decode_scalars(boundary, rows, model.architecture.width)
+        table = tensors.decode_scalars(boundary, rows, model.family.width)
         return field.vector(map(int, table.ravel())).reshape(table.shape)
 
     def encode_output(self, model: Model, output: NDArray[Any]) -> Blob:
@@ -101,9 +101,9 @@ class Field(Relation):
         return FieldExecution(stage, weights, rows, boundary, supplied or Blob(b""))
 
     def prove(self, stage: Stage, weights: Weights, statement: Statement, notes: bytes) -> bytes:
-        reader, architecture = tensors.Reader(Blob(notes)), stage.model.architecture
-        x = reader.scalars(statement.rows, architecture.width)
-        supplied = reader.integers(statement.rows, corrections.width(architecture))
+        reader, family = tensors.Reader(Blob(notes)), stage.model.family
+        x = reader.scalars(statement.rows, family.width)
+        supplied = reader.integers(statement.rows, corrections.width(family))
         public = Public(stage, supplied)
         channel = Proving(Transcript(statement.encode()), Trace(public, weights, x, reader))
         _, opening = _reduce(channel, public)
@@ -122,10 +122,10 @@ class Field(Relation):
         return claims
 
     def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation:
-        reader, architecture = _Witness(witness), stage.model.architecture
-        shape = query.rows, architecture.width
+        reader, family = _Witness(witness), stage.model.family
+        shape = query.rows, family.width
         x, x_digest = reader.limbs(*shape), reader.last_digest()
-        reader.integers(query.rows, corrections.width(architecture))
+        reader.integers(query.rows, corrections.width(family))
         supplied = reader.last_digest()
         y, y_digest = reader.limbs(*shape), reader.last_digest()
         reader.finish()
@@ -137,8 +137,8 @@ class Field(Relation):
         return list(_OPENED) if stage.name in stage.model.blocks else []
 
     def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None) -> int:
-        architecture = stage.model.architecture
-        return 2 * tensors.largest_size(rows, architecture.width + corrections.width(architecture))
+        family = stage.model.family
+        return 2 * tensors.largest_size(rows, family.width + corrections.width(family))
 
 
 class _Witness(tensors.Reader):
@@ -160,7 +160,7 @@ def _evaluate(limbs: Floats, row: Point, column: Point) -> Scalar:
 
 
 def _public(stage: Stage, rows: int, supplied: Blob) -> Public:
-    return Public(stage, tensors.decode(supplied, rows, corrections.width(stage.model.architecture)))
+    return Public(stage, tensors.decode(supplied, rows, corrections.width(stage.model.family)))
 
 
 def _reduce(channel: Channel, public: Public) -> tuple[Claims, Opening]:

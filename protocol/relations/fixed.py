@@ -56,7 +56,7 @@ class Fixed(Relation):
         return tensors.encode([x])
 
     def decode_output(self, model: Model, rows: int, boundary: Blob) -> Floats:
-        integers = tensors.decode(boundary, rows, model.architecture.width)
+        integers = tensors.decode(boundary, rows, model.family.width)
         if (integers.astype(np.float64).astype(np.int64) != integers).any():
             raise Overflow("the output has more than float64's 53 bits; scale the input down")
         return integers / 2.0**model.registration.fraction_bits
@@ -77,8 +77,8 @@ class Fixed(Relation):
         supplied: Blob | None,
         choice: Choice | None,
     ) -> Execution:
-        architecture = stage.model.architecture
-        table = tensors.decode(supplied, rows, corrections.width(architecture)) if supplied else None
+        family = stage.model.family
+        table = tensors.decode(supplied, rows, corrections.width(family)) if supplied else None
         return FixedExecution(
             stage, weights, tensors.decode(boundary, rows, input_width(stage)), table, choice
         )
@@ -91,11 +91,11 @@ class Fixed(Relation):
         return products.verify(layout(stage, statement.rows), statement, ProductArgument.decode(argument))
 
     def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation:
-        architecture, reader = stage.model.architecture, tensors.Reader(witness)
+        family, reader = stage.model.family, tensors.Reader(witness)
         x, x_digest = reader.integers(query.rows, input_width(stage)), reader.last_digest()
         supplied, supplied_digest = None, None
         if query.supplied:
-            supplied = reader.integers(query.rows, corrections.width(architecture))
+            supplied = reader.integers(query.rows, corrections.width(family))
             supplied_digest = reader.last_digest()
         scan = Scan(stage.parts, reader, _by_name(stage, supplied))
         output = tensors.encode([run(stage, scan, x, query.choice)])
@@ -107,12 +107,12 @@ class Fixed(Relation):
         return [name for name in layout(stage, 1).names if name]
 
     def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None) -> int:
-        architecture = stage.model.architecture
+        family = stage.model.family
         accumulators = sum(shape.count * shape.width for shape in layout(stage, rows).shapes)
-        given, headers = architecture.width + corrections.width(architecture), 4096 + rows
+        given, headers = family.width + corrections.width(family), 4096 + rows
         skipped = min(choice.prompt - 1, rows) if choice else 0  # rows at which the head chooses nothing
         return headers + 8 * (rows * given + (rows - skipped) * accumulators)
 
 
 def _by_name(stage: Stage, supplied: Integers | None) -> Mapping[str, Integers] | None:
-    return None if supplied is None else corrections.by_name(stage.model.architecture, supplied)
+    return None if supplied is None else corrections.by_name(stage.model.family, supplied)

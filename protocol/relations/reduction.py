@@ -43,7 +43,7 @@ class Reduction:
     def __init__(self, channel: Channel, public: Public):
         self.channel, self.public = channel, public
         self.opened: list[Claim] = []  # on registered tensors
-        self._t, self._d = variables(public.rows), variables(public.architecture.width)
+        self._t, self._d = variables(public.rows), variables(public.family.width)
 
     def block(self) -> tuple[Claim, Claim]:
         """The claims that are left for the evaluator: on X_{l+1}, and on X_l."""
@@ -114,8 +114,8 @@ class Reduction:
 
     def concatenation(self, z: Claim) -> list[Weighed]:
         """Z̃(r_t, r_c) = Σ_h Σ_j eq(r_c, h·d_h + j)·Z̃_h(r_t, j)"""
-        table = eq_table(z.column, self.public.architecture.width)
-        parts = [table[self.public.head(h)] for h in range(self.public.architecture.heads)]
+        table = eq_table(z.column, self.public.family.width)
+        parts = [table[self.public.head(h)] for h in range(self.public.family.heads)]
         values = self.channel.receive(
             "heads",
             len(parts),
@@ -185,7 +185,7 @@ class Reduction:
 
     def _select(self, h: int, row: Point, columns: Vector, value: Scalar) -> Weighed:
         """A claim on head h's columns, as a claim on the whole tensor."""
-        spread = np.full(self.public.architecture.width, ZERO, dtype=object)
+        spread = np.full(self.public.family.width, ZERO, dtype=object)
         spread[self.public.head(h)] = columns
         return Weighed(row, spread, value)
 

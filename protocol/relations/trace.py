@@ -24,14 +24,12 @@ class Public:
 
     def __init__(self, stage: Stage, supplied: Integers):
         self.stage, self.rows = stage, len(supplied)
-        self.architecture = architecture = cast(Hnd, stage.model.architecture)
+        self.family = family = cast(Hnd, stage.model.family)
         self.a, self.b = (int(stage.parts.vectors[name].item()) % P for name in "ab")
-        named = {
-            name: field.from_integers(c) for name, c in corrections.by_name(architecture, supplied).items()
-        }
+        named = {name: field.from_integers(c) for name, c in corrections.by_name(family, supplied).items()}
         self.c1, self.c2 = named["c1"], named["c2"]
         self.cq, self.ck = (named[name].swapaxes(0, 1) for name in ("cq", "ck"))
-        self.size = architecture.width // architecture.heads  # d_h
+        self.size = family.width // family.heads  # d_h
 
     def head(self, h: int) -> slice:
         return slice(h * self.size, (h + 1) * self.size)
@@ -68,7 +66,7 @@ class Trace:
         return field.from_integers(self.weights.matrices[name].values)
 
     def _heads(self, public: Public, q: Vector, k: Vector, v: Vector) -> Iterator[Vector]:
-        for h in range(public.architecture.heads):
+        for h in range(public.family.heads):
             head, cq, ck = public.head(h), public.cq[h], public.ck[h]
             d = self.keep(f"D{h}", LowRank(q[:, head], k[:, head].T))
             e = self.keep(f"E{h}", LowRank(cq * d.left % P, d.right * ck.T % P))  # corrected, not yet masked

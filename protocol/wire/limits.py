@@ -3,7 +3,7 @@
 from gkr_hnd.crypto.errors import BadInput
 
 MAX_TOKENS = 16_384
-MAX_WIDTH = 65_536  # of a boundary, and of any hidden layer
+MAX_WIDTH = 65_536  # d and d_ff
 MAX_HEADS = 256
 MAX_BLOCKS = 256
 MAX_VOCABULARY = 1 << 19

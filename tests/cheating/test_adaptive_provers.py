@@ -76,12 +76,12 @@ def test_a_pointwise_product_that_wraps_int64(s):
 
 def test_an_accumulator_that_wraps_int64():
     """It is right mod 2^64 and within the bound, so only the field can tell."""
-    architecture = small_hnd(blocks=1)
-    checkpoint = {key: 0 * tensor for key, tensor in random_checkpoint(architecture).items()}
+    family = small_hnd(blocks=1)
+    checkpoint = {key: 0 * tensor for key, tensor in random_checkpoint(family).items()}
     checkpoint["blocks.0.norm1.weight"] += 1
     checkpoint["blocks.0.attn.v.weight"] += 2**24
-    parties = Parties.of(architecture, checkpoint)
-    ones = {name: table**0 for name, table in random_corrections(architecture).items()}
+    parties = Parties.of(family, checkpoint)
+    ones = {name: table**0 for name, table in random_corrections(family).items()}
     order = parties.order(np.ones((3, 6)), ones)
     with pytest.raises(Overflow, match="product with wv"):
         parties.execute(order, "0", order.blobs[0])

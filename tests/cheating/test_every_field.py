@@ -15,7 +15,7 @@ from support.tampering import mutations, paths, well_formed
 import gkr_hnd.protocol
 from gkr_hnd.crypto.errors import Reason, Rejected
 from gkr_hnd.protocol import audit
-from gkr_hnd.protocol.families.base import Architecture
+from gkr_hnd.protocol.families.base import Family
 from gkr_hnd.protocol.families.gpt2 import Gpt2
 from gkr_hnd.protocol.families.hnd import Hnd
 from gkr_hnd.protocol.registration import Model, Registration
@@ -180,7 +180,7 @@ REASONS = {
     },
 }
 # A statement is sent only within a proof. Only the verifier holds the key to what is pending.
-NEVER_SENT = {Architecture, Statement, Pending}
+NEVER_SENT = {Family, Statement, Pending}
 # Of each kind of job, the stages that are attacked, each with another whose messages are its twins.
 STAGES = {
     ("derived", "0"): "1",
@@ -199,7 +199,7 @@ class Target:
         self.s = s = scene(kind, seed)
         self.stage, self.decision = stage, s.decision(stage)
         self.witness, self.asking = s.ask(stage)
-        records = (s.job.model.registration, s.job.model.architecture, argument_of(self.decision.proof))
+        records = (s.job.model.registration, s.job.model.family, argument_of(self.decision.proof))
         self.messages = {type(record): record.encode() for record in records} | {
             Request: s.job.signed.body,
             Proof: self.decision.proof.body,
@@ -261,8 +261,8 @@ class Target:
 
 ATTACKS = {
     Registration: Target.registration,
-    Hnd: Target.architecture,
-    Gpt2: Target.architecture,
+    Hnd: Target.family,
+    Gpt2: Target.family,
     Request: Target.request,
     Proof: Target.proof,
     ProductArgument: Target.argument,

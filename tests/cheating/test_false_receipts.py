@@ -11,9 +11,9 @@ from gkr_hnd.protocol.wire.messages import Decision, Receipt
 
 @pytest.fixture(scope="module")
 def small():
-    architecture = small_hnd(width=2, heads=1, hidden=2, blocks=1)
-    parties = Parties.random(architecture, tile=2)
-    return Scene(parties, parties.order(random_input(architecture, rows=2)))
+    family = small_hnd(width=2, heads=1, d_ff=2, blocks=1)
+    parties = Parties.random(family, tile=2)
+    return Scene(parties, parties.order(random_input(family, rows=2)))
 
 
 def reasons(data, attack):

@@ -114,7 +114,7 @@ def test_collusion_cannot_change_the_corrections_of_the_field_relation():
 
 def test_collusion_cannot_make_a_token_outside_the_vocabulary():
     s = scene("generation")
-    for token in (s.job.model.architecture.vocabulary, -1):
+    for token in (s.job.model.family.vocabulary, -1):
         tokens = (*s.tokens[:-1], token)
         decision = colluding(s, claiming(s.execute("head"), output=token_boundary(tokens)))
         with rejected(Reason.OUTPUT, "head", "compose"):

@@ -33,7 +33,7 @@ from gkr_hnd.pipeline.formats.outputs import read_output
 from gkr_hnd.pipeline.formats.vocabulary import read_tokenizer
 from gkr_hnd.protocol import verdict
 from gkr_hnd.protocol.audit import read_receipt
-from gkr_hnd.protocol.families import ARCHITECTURES, Config
+from gkr_hnd.protocol.families import FAMILIES, Config
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.registration import Model, Registration
 from gkr_hnd.protocol.relations import relation_of
@@ -295,7 +295,7 @@ class Targets:
 
     def checkpoint(self, name):
         """Changes one file of a checkpoint."""
-        folder = hnd_checkpoint(self.folder / name, small_hnd(width=2, heads=1, hidden=2, blocks=1))
+        folder = hnd_checkpoint(self.folder / name, small_hnd(width=2, heads=1, d_ff=2, blocks=1))
 
         def target(data):
             self.put(f"{name}/{name}", data)
@@ -307,7 +307,7 @@ class Targets:
         return self.checkpoint("model.safetensors")
 
     def index(self):
-        folder = hnd_checkpoint(self.folder / "sharded", small_hnd(width=2, heads=1, hidden=2, blocks=1))
+        folder = hnd_checkpoint(self.folder / "sharded", small_hnd(width=2, heads=1, d_ff=2, blocks=1))
         seed = json.dumps({"weight_map": {"a": "model.safetensors", "b": "./model.safetensors"}}).encode()
         return lambda data: open_checkpoint(self.put(f"{folder.name}/m.safetensors.index.json", data)), [seed]
 
@@ -334,7 +334,7 @@ class Targets:
             feed(check, data)
             with suppress(ValueError, RecursionError):
                 if isinstance(values := json.loads(data), dict):
-                    shape = ARCHITECTURES["gpt2"].from_config(Config(values))
+                    shape = FAMILIES["gpt2"].from_config(Config(values))
                     assert feed(type(shape).decode, shape.encode())
             return None
 

@@ -21,12 +21,12 @@ def bench(*words):
 @pytest.mark.parametrize("make", [Parties.random, gpt2_parties], ids=["hnd", "gpt2"])
 def test_the_replay_computes_the_block_that_is_proved(make):
     parties = make()
-    architecture, scale = parties.model.architecture, 2**20
-    x = random_input(architecture)
+    family, scale = parties.model.family, 2**20
+    x = random_input(family)
     _, y = parties.run(parties.order(x))
     for block in parties.model.blocks:
         weights = {name: matrix.values / scale for name, matrix in parties.matrices[block].items()}
-        x = replay(architecture, weights, x)
+        x = replay(family, weights, x)
     assert np.linalg.norm(x - y) < 1e-4 * np.linalg.norm(y)
 
 

@@ -13,7 +13,7 @@ from support.parties import HND_TINY, random_checkpoint, small_hnd
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
-from gkr_hnd.protocol.families import ARCHITECTURES, Tensor
+from gkr_hnd.protocol.families import FAMILIES, Tensor
 from gkr_hnd.protocol.families.hnd import Hnd
 
 CONFIG = {
@@ -27,9 +27,9 @@ CONFIG = {
     "vocab_size": 7,
     "max_position_embeddings": 5,
 }
-ARCHITECTURE = small_hnd(blocks=2, vocabulary=7, context=5)
+FAMILY = small_hnd(blocks=2, vocabulary=7, context=5)
 # Sixteenths, which every dtype holds exactly.
-TENSORS = {key: np.asarray(np.round(16 * v) / 16) for key, v in random_checkpoint(ARCHITECTURE).items()}
+TENSORS = {key: np.asarray(np.round(16 * v) / 16) for key, v in random_checkpoint(FAMILY).items()}
 WEIGHTS, INDEX, UP = "model.safetensors", "model.safetensors.index.json", "blocks.1.mlp.up.weight"
 LFS = b"version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 12\n"
 
@@ -54,7 +54,7 @@ def sharded(folder):
 
 def assert_clean(path):
     source = open_checkpoint(path)
-    assert source.architecture == ARCHITECTURE
+    assert source.family == FAMILY
     for key, value in TENSORS.items():
         assert np.array_equal(np.atleast_1d(source.read(key).astype(float)), np.atleast_1d(value))
 
@@ -129,7 +129,7 @@ class Tied(Hnd):
 
 
 def test_a_family_with_a_prefix_a_tied_head_and_ignored_tensors(folder, monkeypatch):
-    monkeypatch.setitem(ARCHITECTURES, Tied.tag, Tied)
+    monkeypatch.setitem(FAMILIES, Tied.tag, Tied)
     (folder / "config.json").write_text(json.dumps(CONFIG | {"model_type": Tied.tag}))
     stored = TENSORS | {"mask": np.ones(3, bool)}
     save_file({f"module.transformer.{key}": value for key, value in stored.items()}, folder / WEIGHTS)

@@ -52,11 +52,11 @@ def test_parameters_come_from_the_query(s, changes):
 
 
 @pytest.mark.parametrize(
-    ("architecture", "stage", "rows", "supplied"),
+    ("family", "stage", "rows", "supplied"),
     [(LANGUAGE, "embed", 5, False), (LANGUAGE, "head", 1, True), (small_gpt2(n_layer=1), "0", 1, True)],
 )
-def test_a_query_that_no_request_leads_to_is_dropped_before_any_fetch(architecture, stage, rows, supplied):
-    parties = Parties.random(architecture)
+def test_a_query_that_no_request_leads_to_is_dropped_before_any_fetch(family, stage, rows, supplied):
+    parties = Parties.random(family)
     query = Query(bytes(32), stage, parties.model.stages[stage].id, rows, supplied, bytes(32), bytes(32), ())
     with dropped(Reason.BINDING):
         parties.evaluator.evaluate(parties.model, Signed.by(parties.keys["verifier"], query).encode(), None)
@@ -66,7 +66,7 @@ def test_a_negative_token_is_no_name_for_one_at_the_end():
     s = scene("generation")
     run = s.execute("embed")
     tokens, *rest = tables_of(run.execution.witness())
-    tokens[0] -= s.job.model.architecture.vocabulary
+    tokens[0] -= s.job.model.family.vocabulary
     with rejected(Reason.WITNESS, "embed", "settle"):
         s.finish(claiming(run, witness=tensors.encode([tokens, *rest])))
 

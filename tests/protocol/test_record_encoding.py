@@ -136,7 +136,7 @@ def test_each_message_decodes_as_itself_and_as_no_other():
     decision = Decision.decode(s.decisions[0].body)
     records = [
         s.job.model.registration,
-        s.job.model.architecture,
+        s.job.model.family,
         s.job.request,
         s.receipt,
         decision,

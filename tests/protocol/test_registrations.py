@@ -61,7 +61,7 @@ def test_unknown_rules_need_a_newer_version(name):
         model_with(**{name: "unknown"})
 
 
-def test_stages_and_parameters_must_fit_the_architecture():
+def test_stages_and_parameters_must_fit_the_family():
     record = scene().job.model.registration
     for changes in ({"stages": record.stages[:-1]}, {"stages": record.stages[::-1]}, {"g2": record.g2[:96]}):
         with rejected(Reason.REGISTRATION):
@@ -69,7 +69,7 @@ def test_stages_and_parameters_must_fit_the_architecture():
 
 
 @pytest.mark.parametrize(
-    "architecture",
+    "family",
     [
         small_hnd(heads=4),
         small_hnd(context=4),
@@ -78,9 +78,9 @@ def test_stages_and_parameters_must_fit_the_architecture():
         replace(small_gpt2(), vocabulary=0),
     ],
 )
-def test_dimensions_must_fit_together(architecture):
+def test_dimensions_must_fit_together(family):
     with pytest.raises(Rejected, match=r"reason registration: .* its dimensions"):
-        model_with(family=architecture.tag, architecture=architecture.encode())
+        model_with(family=family.tag, architecture=family.encode())
 
 
 def test_tensors_must_fit_their_stage():

@@ -59,8 +59,8 @@ def test_a_request_that_does_not_fit_a_language_model():
             Job(Signed.by(parties.keys["client"], request), parties.model, [request.client])
 
 
-def test_corrections_for_an_architecture_that_has_none(s, monkeypatch):
-    monkeypatch.setattr(type(s.job.model.architecture), "corrections", lambda self: {})
+def test_corrections_for_a_family_that_has_none(s, monkeypatch):
+    monkeypatch.setattr(type(s.job.model.family), "corrections", lambda self: {})
     with rejected(Reason.BINDING):
         s.job_with(corrections=(bytes(32),) * 3)
     with pytest.raises(BadInput, match="takes no corrections"):

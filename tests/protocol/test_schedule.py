@@ -17,14 +17,14 @@ from gkr_hnd.protocol.wire.limits import FRACTION_BITS
 both_policies = pytest.mark.parametrize("policy", ["derived", "supplied"])
 
 
-def case(architecture, rows, policy="derived", bits=20, seed=0):
+def case(family, rows, policy="derived", bits=20, seed=0):
     """The arguments of `reference.forward`."""
     return {
-        "config": architecture,
-        "checkpoint": random_checkpoint(architecture, seed),
+        "config": family,
+        "checkpoint": random_checkpoint(family, seed),
         "fraction_bits": bits,
-        "x": random_input(architecture, rows, seed),
-        "supplied": random_corrections(architecture, rows, seed) if policy == "supplied" else None,
+        "x": random_input(family, rows, seed),
+        "supplied": random_corrections(family, rows, seed) if policy == "supplied" else None,
     }
 
 
@@ -53,14 +53,14 @@ def check(case):
 @given(
     heads=st.integers(1, 3),
     head_size=st.integers(1, 5),
-    hidden=st.integers(1, 19),
+    d_ff=st.integers(1, 19),
     rows=st.integers(1, 9),
     policy=st.sampled_from(["derived", "supplied"]),
     bits=st.sampled_from(FRACTION_BITS),
     seed=st.integers(0, 999),
 )
-def test_ragged_shapes(heads, head_size, hidden, rows, policy, bits, seed):
-    check(case(small_hnd(heads * head_size, heads, hidden, blocks=2), rows, policy, bits, seed))
+def test_ragged_shapes(heads, head_size, d_ff, rows, policy, bits, seed):
+    check(case(small_hnd(heads * head_size, heads, d_ff, blocks=2), rows, policy, bits, seed))
 
 
 @pytest.mark.parametrize("bits", FRACTION_BITS)

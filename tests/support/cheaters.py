@@ -264,21 +264,21 @@ def claiming(run, witness=None, output=None):
 def parties_of(kind, seed=0):
     """`seed` chooses the weights."""
     if kind == "generation":
-        architecture = small_gpt2(n_embd=6, n_layer=1, n_positions=8, vocab_size=7)
+        family = small_gpt2(n_embd=6, n_layer=1, n_positions=8, vocab_size=7)
     else:
-        architecture = small_hnd(blocks=2) if kind == "field" else small_hnd()
-    return Parties.random(architecture, seed, relation="field" if kind == "field" else "fixed")
+        family = small_hnd(blocks=2) if kind == "field" else small_hnd()
+    return Parties.random(family, seed, relation="field" if kind == "field" else "fixed")
 
 
 @cache
 def scene(kind="derived", seed=0):
     """One of `KINDS` of job. `seed` chooses the input."""
     parties = parties_of("derived" if kind == "supplied" else kind)
-    architecture = parties.model.architecture
+    family = parties.model.family
     with patch("secrets.token_bytes", random.Random(seed).randbytes):
         if kind == "generation":
             order = order_text(parties, [1 + seed, 4], 3, Decoding(2.0, 5, 0.9, seed))
         else:
-            supplied = None if kind == "derived" else random_corrections(architecture, seed=seed)
-            order = parties.order(random_input(architecture, seed=seed), supplied)
+            supplied = None if kind == "derived" else random_corrections(family, seed=seed)
+            order = parties.order(random_input(family, seed=seed), supplied)
     return Scene(parties, order)

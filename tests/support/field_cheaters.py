@@ -18,7 +18,7 @@ from gkr_hnd.protocol.wire.messages import Proof
 from support.cheaters import Scene, resigned
 from support.parties import Parties, random_corrections, random_input, small_hnd
 
-ROWS, SHAPE = 3, small_hnd(width=9, heads=3, hidden=7, blocks=1)  # no size is a power of two
+ROWS, SHAPE = 3, small_hnd(width=9, heads=3, d_ff=7, blocks=1)  # no size is a power of two
 WEIGHTS = ["w2", "w1", "gamma2", "wo", "wq", "wk", "wv", "gamma1"]
 
 

@@ -118,10 +118,10 @@ class Stream:
 class Verifier:
     """A claim is (row, column, value). In a fold, and for heads, `column` is a list of weights instead."""
 
-    def __init__(self, statement, messages, architecture, a, b, corrections):
+    def __init__(self, statement, messages, family, a, b, corrections):
         self.stream, self.a, self.b, self.c = Stream(statement, messages), a, b, corrections
-        self.width, self.heads = architecture.width, architecture.heads
-        self.t, self.d, self.f = bits(len(self.c["c1"])), bits(self.width), bits(architecture.hidden)
+        self.width, self.heads = family.width, family.heads
+        self.t, self.d, self.f = bits(len(self.c["c1"])), bits(self.width), bits(family.d_ff)
         self.opened = {}
 
     def block(self):

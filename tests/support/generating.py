@@ -132,7 +132,7 @@ def generate(parties, prompt, max_new_tokens, decoding=GREEDY):
 def exact_logits(source, sequences, fraction_bits=20):
     """For each sequence, the integer logits after each token: the exact stages, with nothing committed."""
     boundaries = [np.array(sequence)[:, None] for sequence in sequences]
-    for name, tensors in stage_tensors(source.architecture).items():
+    for name, tensors in stage_tensors(source.family).items():
         matrices = {key: _quantised(source, tensor, fraction_bits) for key, tensor in tensors.items()}
         shapes = {key: matrix.values.shape for key, matrix in matrices.items()}
         vectors = {k: matrices[k].values.astype(np.int64) for k, t in tensors.items() if len(t.shape) < 2}

@@ -36,27 +36,27 @@ def small_home(path, keys=None):
     return home
 
 
-def hnd_config(architecture):
+def hnd_config(family):
     config = {
         "model_type": "hnd",
-        "hidden_size": architecture.width,
-        "num_attention_heads": architecture.heads,
-        "intermediate_size": architecture.hidden,
-        "num_hidden_layers": architecture.blocks,
-        "rms_norm_eps": architecture.rms_epsilon,
-        "attn_norm_eps": architecture.attention_epsilon,
+        "hidden_size": family.width,
+        "num_attention_heads": family.heads,
+        "intermediate_size": family.d_ff,
+        "num_hidden_layers": family.blocks,
+        "rms_norm_eps": family.rms_epsilon,
+        "attn_norm_eps": family.attention_epsilon,
     }
-    if architecture.vocabulary:
-        config |= {"vocab_size": architecture.vocabulary, "max_position_embeddings": architecture.context}
+    if family.vocabulary:
+        config |= {"vocab_size": family.vocabulary, "max_position_embeddings": family.context}
     return config
 
 
-def hnd_checkpoint(folder, architecture, tensors=None):
+def hnd_checkpoint(folder, family, tensors=None):
     """With a tokenizer of 256 bytes, if it has a vocabulary."""
     folder.mkdir(exist_ok=True)
-    (folder / "config.json").write_text(json.dumps(hnd_config(architecture)))
-    save_file(tensors or random_checkpoint(architecture), folder / "model.safetensors")
-    if architecture.vocabulary:
+    (folder / "config.json").write_text(json.dumps(hnd_config(family)))
+    save_file(tensors or random_checkpoint(family), folder / "model.safetensors")
+    if family.vocabulary:
         shutil.copy(HND_TINY / "tokenizer.json", folder)
     return folder
 

@@ -29,7 +29,7 @@ def small_checkpoint(folder):
             "model_type": "hnd",
             "hidden_size": SMALL.width,
             "num_attention_heads": SMALL.heads,
-            "intermediate_size": SMALL.hidden,
+            "intermediate_size": SMALL.d_ff,
             "num_hidden_layers": SMALL.blocks,
             "rms_norm_eps": 1e-5,
             "attn_norm_eps": 1e-5,

@@ -42,28 +42,28 @@ def parameters():
         return Parameters.generate(10)
 
 
-def small_hnd(width=6, heads=2, hidden=10, blocks=3, vocabulary=0, context=0):
-    return Hnd(width, blocks, vocabulary, context, heads, hidden, 1e-5, 1e-5)
+def small_hnd(width=6, heads=2, d_ff=10, blocks=3, vocabulary=0, context=0):
+    return Hnd(width, blocks, vocabulary, context, heads, d_ff, 1e-5, 1e-5)
 
 
-def random_checkpoint(architecture, seed=0):
+def random_checkpoint(family, seed=0):
     """Tensors by checkpoint key, shaped as they are stored."""
     rng = np.random.default_rng(seed)
-    tensors = [tensor for stage in stage_tensors(architecture).values() for tensor in stage.values()]
+    tensors = [tensor for stage in stage_tensors(family).values() for tensor in stage.values()]
     return {t.key: rng.normal(0, 0.5, t.shape[::-1] if t.transposed else t.shape) for t in tensors}
 
 
-def random_input(architecture, rows=3, seed=0):
-    return np.random.default_rng(seed).normal(0, 1, (rows, architecture.width))
+def random_input(family, rows=3, seed=0):
+    return np.random.default_rng(seed).normal(0, 1, (rows, family.width))
 
 
-def random_corrections(architecture, rows=3, seed=0):
-    rng, shapes = np.random.default_rng(seed), architecture.corrections()
-    return {name: rng.uniform(0.2, 1, (architecture.blocks, rows, *shape)) for name, shape in shapes.items()}
+def random_corrections(family, rows=3, seed=0):
+    rng, shapes = np.random.default_rng(seed), family.corrections()
+    return {name: rng.uniform(0.2, 1, (family.blocks, rows, *shape)) for name, shape in shapes.items()}
 
 
 def hnd_tiny():
-    """Its architecture and its checkpoint."""
+    """Its family and its checkpoint."""
     config = Config(json.loads((HND_TINY / "config.json").read_text()))
     return Hnd.from_config(config), load_file(HND_TINY / "model.safetensors")
 
@@ -106,13 +106,13 @@ class Parties:
         )
 
     @classmethod
-    def of(cls, architecture, checkpoint, **options):
-        return cls(registrar.Source(architecture, checkpoint.__getitem__), **options)
+    def of(cls, family, checkpoint, **options):
+        return cls(registrar.Source(family, checkpoint.__getitem__), **options)
 
     @classmethod
-    def random(cls, architecture=None, seed=0, **options):
-        architecture = architecture or small_hnd()
-        return cls.of(architecture, random_checkpoint(architecture, seed), **options)
+    def random(cls, family=None, seed=0, **options):
+        family = family or small_hnd()
+        return cls.of(family, random_checkpoint(family, seed), **options)
 
     def weights(self, stage):
         return Weights(self.matrices[stage.name], parameters())

@@ -132,14 +132,14 @@ def test_too_much_text(home, prompt, count, pattern):
 
 
 def test_a_field_job_whose_receipt_would_be_too_large():
-    shape = small_hnd(width=256, heads=256, hidden=256, blocks=64)
+    shape = small_hnd(width=256, heads=256, d_ff=256, blocks=64)
     request = SimpleNamespace(generation=None, corrections=True, rows=100)
-    complaint = Field().refusal(SimpleNamespace(architecture=shape), request)
+    complaint = Field().refusal(SimpleNamespace(family=shape), request)
     assert complaint == "may need a receipt of 90,804,224 bytes, and the limit is 67,108,864"
 
 
 def test_the_size_that_is_foreseen_for_a_field_receipt_is_never_too_small(monkeypatch):
-    shape = small_hnd(width=32, heads=16, hidden=4, blocks=1)
+    shape = small_hnd(width=32, heads=16, d_ff=4, blocks=1)
     parties = Parties.random(shape, relation="field")
     given = random_input(shape, 9), random_corrections(shape, 9)
     size = len(write_receipt(parties.run(parties.order(*given))[0]))
@@ -207,7 +207,7 @@ def test_a_registration_that_would_be_too_large_is_refused_before_any_weight_is_
     assert "large" not in Home(home).models.names()
 
 
-@pytest.mark.parametrize("shape", [SHAPE, TALKER, small_hnd(width=2, heads=1, hidden=1, blocks=30)])
+@pytest.mark.parametrize("shape", [SHAPE, TALKER, small_hnd(width=2, heads=1, d_ff=1, blocks=30)])
 def test_the_size_that_is_foreseen_is_never_too_small(shape, monkeypatch):
     size = len(write_registration(Parties.random(shape, fraction_bits=24).model))
     monkeypatch.setattr(registrar, "MAX_REGISTRATION_BYTES", size - 1)

@@ -37,7 +37,7 @@ SIZES = {
     "rows": st.integers(1, 9),
     "heads": st.integers(1, 5),
     "size": st.integers(1, 5),
-    "hidden": st.integers(1, 11),
+    "d_ff": st.integers(1, 11),
     "seed": st.integers(0, 99),
 }
 
@@ -62,10 +62,10 @@ def test_hnd_tiny_gives_the_known_output_and_its_receipt_audits():
 
 @settings(max_examples=15)
 @given(**SIZES)
-@example(rows=1, heads=1, size=1, hidden=1, seed=0)
-@example(rows=5, heads=3, size=5, hidden=7, seed=0)
-def test_every_tensor_of_a_chain_is_that_of_plain_integers(rows, heads, size, hidden, seed):
-    shape = small_hnd(heads * size, heads, hidden, blocks=2)
+@example(rows=1, heads=1, size=1, d_ff=1, seed=0)
+@example(rows=5, heads=3, size=5, d_ff=7, seed=0)
+def test_every_tensor_of_a_chain_is_that_of_plain_integers(rows, heads, size, d_ff, seed):
+    shape = small_hnd(heads * size, heads, d_ff, blocks=2)
     cast = field_scene(shape, rows, seed)
     for index, (_, _, expected) in enumerate(plain_blocks(shape, rows, seed)):
         stage = cast.job.model.stages[str(index)]
@@ -78,12 +78,12 @@ def test_every_tensor_of_a_chain_is_that_of_plain_integers(rows, heads, size, hi
 
 @settings(max_examples=15)
 @given(**SIZES, tile=st.integers(2, 7))
-@example(rows=1, heads=1, size=1, hidden=1, seed=0, tile=2)
-@example(rows=4, heads=2, size=2, hidden=8, seed=0, tile=7)
-@example(rows=5, heads=3, size=5, hidden=7, seed=0, tile=3)
-def test_a_second_verifier_accepts_and_is_left_with_true_claims(rows, heads, size, hidden, seed, tile):
+@example(rows=1, heads=1, size=1, d_ff=1, seed=0, tile=2)
+@example(rows=4, heads=2, size=2, d_ff=8, seed=0, tile=7)
+@example(rows=5, heads=3, size=5, d_ff=7, seed=0, tile=3)
+def test_a_second_verifier_accepts_and_is_left_with_true_claims(rows, heads, size, d_ff, seed, tile):
     """This pins the transcript: each label, and each message before the challenge that follows it."""
-    shape = small_hnd(heads * size, heads, hidden, blocks=1)
+    shape = small_hnd(heads * size, heads, d_ff, blocks=1)
     cast, [(w, c, named)] = field_scene(shape, rows, seed, tile=tile), plain_blocks(shape, rows, seed)
     stage, (witness, proof) = cast.job.model.stages["0"], cast.prove(cast.execute("0"))
     statement, argument = Proof.decode(proof.body).statement, argument_of(proof)
@@ -110,7 +110,7 @@ def test_a_second_verifier_accepts_and_is_left_with_true_claims(rows, heads, siz
 
 @pytest.mark.parametrize("heads", [1, 2, 3])
 def test_there_are_9_plus_4h_operator_sumchecks_and_six_folds_of_the_papers_degrees(heads):
-    cast = field_scene(small_hnd(6 * heads, heads, hidden=33, blocks=1), rows=3, tile=7)
+    cast = field_scene(small_hnd(6 * heads, heads, d_ff=33, blocks=1), rows=3, tile=7)
     witness, proof = cast.prove(cast.execute("0"))
     with (
         patch.object(channel, "verify_sumcheck", wraps=channel.verify_sumcheck) as sumchecks,

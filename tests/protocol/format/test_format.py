@@ -164,12 +164,12 @@ def test_the_page_and_the_product_have_the_same_curves(name):
 
 
 def test_the_page_lists_every_field_of_every_message():
-    from gkr_hnd.protocol.families import ARCHITECTURES
+    from gkr_hnd.protocol.families import FAMILIES
     from gkr_hnd.protocol.registration import Registration
     from gkr_hnd.protocol.wire import messages
 
     for kind in filter(
-        dataclasses.is_dataclass, [*vars(messages).values(), *ARCHITECTURES.values(), Registration]
+        dataclasses.is_dataclass, [*vars(messages).values(), *FAMILIES.values(), Registration]
     ):
         if names := [field.name for field in dataclasses.fields(kind)]:
             assert names == [name for name, _ in RECORDS[getattr(kind, "tag", kind.__name__)]]

@@ -27,12 +27,12 @@ def prompt_of(length):
 
 
 @pytest.fixture(scope="module", params=["gpt2", "hnd"])
-def family(request):
+def drafter(request):
     """Its parties, and its checkpoint. Neither has an end-of-text token."""
-    architecture = small_hnd(blocks=2, vocabulary=257, context=160)
+    family = small_hnd(blocks=2, vocabulary=257, context=160)
     if request.param == "gpt2":
-        architecture = gpt2_parties().model.architecture
-    source = Source(architecture, random_checkpoint(architecture).__getitem__)
+        family = gpt2_parties().model.family
+    source = Source(family, random_checkpoint(family).__getitem__)
     return Parties(source), source
 
 
@@ -40,8 +40,8 @@ def family(request):
     ("length", "count", "decoding"),
     [(1, 1, GREEDY), (1, 9, FLAT), (BAND - 3, 8, FLAT), (BAND + 1, 3, GREEDY), (160, 1, FLAT)],
 )
-def test_the_draft_is_what_the_one_pass_chooses_and_proves(family, length, count, decoding):
-    (parties, source), prompt = family, prompt_of(length)
+def test_the_draft_is_what_the_one_pass_chooses_and_proves(drafter, length, count, decoding):
+    (parties, source), prompt = drafter, prompt_of(length)
     tokens = drafted(parties, order_text(parties, prompt, count, decoding).job)
     (logits,) = exact_logits(source, [prompt + tokens[:-1]])
     assert tokens == [choose(logits[at - 1], decoding, at, 20) for at in range(length, length + count)]

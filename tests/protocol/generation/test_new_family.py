@@ -12,7 +12,7 @@ from support.parties import Parties, random_checkpoint, rejected
 
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.exact.matrix import Matrix
-from gkr_hnd.protocol.families import ARCHITECTURES, Architecture, Config, Tensor
+from gkr_hnd.protocol.families import FAMILIES, Config, Family, Tensor
 from gkr_hnd.protocol.families.base import Heads, Width
 from gkr_hnd.protocol.model.direct import Curve, normalise, relu, softmax
 from gkr_hnd.protocol.model.ops import BAND
@@ -41,12 +41,12 @@ def rope(ops, x):
 
 
 @dataclass(frozen=True)
-class Toy(Architecture):
+class Toy(Family):
     tag = "toy"
 
     heads: Heads
     groups: Heads  # of keys and values
-    hidden: Width
+    d_ff: Width
 
     def block(self, ops, x, index):
         f, size = ops.fraction_bits, self.width // self.heads
@@ -69,9 +69,9 @@ class Toy(Architecture):
         return ops.times(normalise(x, 1e-5, ops.fraction_bits, centre=False), ops.vector(name))
 
     def block_tensors(self, index):
-        d, shared, hidden = self.width, self.width // self.heads * self.groups, self.hidden
+        d, shared, d_ff = self.width, self.width // self.heads * self.groups, self.d_ff
         shapes = {"q": (d, d), "k": (d, shared), "v": (d, shared), "o": (d, d), "norm1": (d,), "norm2": (d,)}
-        shapes |= {"gate": (d, hidden), "up": (d, hidden), "down": (hidden, d)}
+        shapes |= {"gate": (d, d_ff), "up": (d, d_ff), "down": (d_ff, d)}
         return {name: Tensor(f"{index}.{name}", shape) for name, shape in shapes.items()}
 
     def embed_tensors(self):
@@ -94,7 +94,7 @@ class Toy(Architecture):
             context=config.integer("max_position_embeddings", MAX_TOKENS),
             heads=heads,
             groups=config.integer("num_key_value_heads", heads, heads),
-            hidden=config.integer("intermediate_size", MAX_WIDTH),
+            d_ff=config.integer("intermediate_size", MAX_WIDTH),
         )
 
 
@@ -135,8 +135,8 @@ def float_logits(tokens, w=WEIGHTS):
 
 @pytest.fixture
 def parties(monkeypatch):
-    monkeypatch.setitem(ARCHITECTURES, Toy.tag, Toy)
-    monkeypatch.setitem(RELATIONS, "fixed", tuple(ARCHITECTURES))
+    monkeypatch.setitem(FAMILIES, Toy.tag, Toy)
+    monkeypatch.setitem(RELATIONS, "fixed", tuple(FAMILIES))
     return Parties(SOURCE)
 
 
