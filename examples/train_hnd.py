@@ -14,7 +14,7 @@ import torch
 from safetensors.torch import save_file
 from torch import nn
 
-from gkr_hnd.pipeline.client.registering import HND_TINY
+from gkr_hnd.pipeline.formats.sources import HND_TINY
 
 CONFIG = {
     "model_type": "hnd",

@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -22,15 +22,9 @@ from gkr_hnd.protocol.wire.limits import MAX_BLOB_BYTES, MAX_TOKENS, MAX_VOCABUL
 from gkr_hnd.protocol.wire.messages import MAX_TEMPERATURE, Assignment, Choice, Decoding, Generation, Request
 from gkr_hnd.protocol.wire.signed import Signed
 
+from .home.ledger import Order
+
 NEW_TOKENS = 32  # by default
-
-
-class Order(NamedTuple):
-    """A request and the blobs that it names: the input, then any corrections."""
-
-    job: Job
-    blobs: list[Blob]
-    size: int  # at most so many bytes of witness
 
 
 @dataclass(frozen=True)

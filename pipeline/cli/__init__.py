@@ -7,10 +7,22 @@ import signal
 import sys
 
 from ..formats.terminal import Notices, say
-from . import acl, flower, jobs, models, parties, pools, tools
+from . import acl, audit, flower, generate, jobs, models, parties, pools, status, tools
 from .common import app
 
-__all__ = ["acl", "flower", "jobs", "main", "models", "parties", "pools", "tools"]
+__all__ = [
+    "acl",
+    "audit",
+    "flower",
+    "generate",
+    "jobs",
+    "main",
+    "models",
+    "parties",
+    "pools",
+    "status",
+    "tools",
+]
 
 
 def main() -> None:

@@ -4,13 +4,16 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gkr_hnd.crypto.errors import BadInput, Error, Rejected, Unavailable
 
 from ..formats.terminal import say, tell
+
+if TYPE_CHECKING:
+    from ..client.client import Client
 
 app = typer.Typer(
     help="Verified Transformer inference: the GKR-HND protocol on Celery and Redis.",
@@ -80,3 +83,9 @@ def reporting(as_json: bool) -> Iterator[Report]:
         if as_json:
             say(json.dumps({"status": "interrupted"} | report.known))
         raise typer.Exit(130) from None
+
+
+def open_client(home: Path | None, broker: str | None) -> "Client":
+    from ..client.client import Client
+
+    return Client(home, broker)

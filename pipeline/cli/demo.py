@@ -11,12 +11,12 @@ from gkr_hnd.protocol.audit import read_receipt, write_receipt
 from gkr_hnd.protocol.wire.messages import Receipt
 
 from ..client.client import Client
-from ..client.registering import HND_TINY
 from ..formats.sample import embedded
+from ..formats.sources import HND_TINY
 from ..formats.terminal import say, tell
 from . import progress
+from .audit import describe
 from .common import Report
-from .jobs import describe
 
 NAME, PROMPT = "hnd-tiny", "ROMEO:\nWhat"
 

@@ -8,8 +8,16 @@ import typer
 from gkr_hnd.crypto.errors import BadInput
 
 from . import progress
-from .common import BlocksOption, BrokerOption, HomeOption, JsonOption, ModelArgument, app, reporting
-from .jobs import open_client
+from .common import (
+    BlocksOption,
+    BrokerOption,
+    HomeOption,
+    JsonOption,
+    ModelArgument,
+    app,
+    open_client,
+    reporting,
+)
 
 
 @app.command()
@@ -57,7 +65,7 @@ def export(
     """Write what another host needs of a model."""
     from gkr_hnd.workers.home.home import Home
 
-    from ..cluster.pools import parse_blocks
+    from ..formats.blocks import parse_blocks
     from ..formats.bundle import export_model
 
     with reporting(as_json) as report:
@@ -107,7 +115,7 @@ def assign(
     from gkr_hnd.workers.home.assignments import Assignments
     from gkr_hnd.workers.home.home import Home
 
-    from ..cluster.pools import parse_blocks
+    from ..formats.blocks import parse_blocks
 
     with reporting(as_json) as report:
         if not (prover or evaluator):

@@ -1,22 +1,19 @@
-"""Commands that run, scale and show pools."""
+"""Commands that run and scale pools."""
 
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from gkr_hnd.crypto.errors import BadInput, Unavailable
+from gkr_hnd.crypto.errors import BadInput
 
-from ..formats.terminal import table, tell
+from ..formats.terminal import tell
 from .common import BlocksOption, BrokerOption, HomeOption, JsonOption, ModelArgument, Report, app, reporting
 from .flower import ADDRESS, PORT, Address, LoginFile, Port
-from .jobs import open_client
 
 if TYPE_CHECKING:
     from gkr_hnd.tasks.broker.connection import Broker
-    from gkr_hnd.workers.home.home import Home
 
     from ..cluster.child import Child
     from ..cluster.pools import Plan
@@ -82,9 +79,11 @@ def worker(
     from gkr_hnd.tasks.broker.connection import Broker
     from gkr_hnd.workers.home.home import Home
 
+    from ..cluster.pools import plan_for
+
     with reporting(as_json) as report:
         opened = Home.open(home)
-        supervise(report, _plan(opened, role, model, blocks, concurrency), Broker.of(opened, broker))
+        supervise(report, plan_for(opened, role, model, blocks, concurrency), Broker.of(opened, broker))
 
 
 @app.command()
@@ -99,8 +98,10 @@ def queues(
     """Print the queue names for a plain `celery -A gkr_hnd.tasks.worker worker -Q …`."""
     from gkr_hnd.workers.home.home import Home
 
+    from ..cluster.pools import plan_for
+
     with reporting(as_json) as report:
-        plan = _plan(Home.open(home), role, model, blocks, None)
+        plan = plan_for(Home.open(home), role, model, blocks, None)
         names = [
             *plan.other_queues(plan.roles[0]),
             *(queue for *_, queue in plan.stage_queues(plan.roles[0])),
@@ -138,40 +139,16 @@ def scale(
     """Give one block processes of its own on this host, while jobs run."""
     from gkr_hnd.workers.home.home import Home
 
-    from ..cluster.pools import parse_size, set_scale
+    from ..cluster.pools import parse_size, plan_for, set_scale
 
     with reporting(as_json) as report:
-        plan, size = _plan(Home.open(home), role, name, block, None), parse_size(to, low=0)
+        plan, size = plan_for(Home.open(home), role, name, block, None), parse_size(to, low=0)
         queue = next((queue for _, stage, queue in plan.stage_queues(plan.roles[0]) if stage == block), None)
         if queue is None:
             raise BadInput(f"--block takes one block, not {block!r:.40}")
         set_scale(plan.home, queue, size)
         text = f"has {to} {role} processes of its own" if size.most else f"is back in the shared {role} pool"
         report.done(f"block {block} of {name} {text}", model=name, role=role, block=block, **size._asdict())
-
-
-@app.command()
-def status(
-    job: Annotated[str | None, typer.Argument(metavar="[JOB]")] = None,
-    home: HomeOption = None,
-    broker: BrokerOption = None,
-    as_json: JsonOption = False,
-) -> None:
-    """Show jobs, queues and pools, or one job block by block."""
-    from gkr_hnd.workers.home.home import Home
-
-    with reporting(as_json) as report:
-        if job is None:
-            _overview(report, Home.open(home), broker)
-            return
-        found = open_client(home, broker).status(job)
-        why = (
-            f"\nblock {found.block}, step {found.step}, reason {found.reason}: {found.detail}"
-            if found.reason
-            else ""
-        )
-        blocks = table(["block", "verdict"], [list(item) for item in found.blocks.items()])
-        report.done(f"job {found.job} on {found.model}: {found.status}{why}\n{blocks}", **asdict(found))
 
 
 def supervise(report: Report, plan: "Plan", broker: "Broker", extras: Sequence["Child"] = ()) -> None:
@@ -187,68 +164,3 @@ def supervise(report: Report, plan: "Plan", broker: "Broker", extras: Sequence["
                 cluster.wait(0.25)
     except KeyboardInterrupt:
         tell("stopped")
-
-
-def _plan(
-    home: "Home", name: str, model_name: str | None, blocks: str | None, concurrency: str | None
-) -> "Plan":
-    from gkr_hnd.workers.home.identity import Role
-
-    from ..cluster.pools import Plan, parse_blocks, parse_size
-
-    home.key(role := Role(name))
-    if blocks and not model_name:
-        raise BadInput("--blocks needs --model")
-    model = home.models.find(model_name) if model_name else None
-    plan = Plan(
-        home,
-        [role],
-        model,
-        parse_blocks(model, blocks) if model else None,
-        parse_size(concurrency) if concurrency else None,
-    )
-    if model and plan.stages:
-        # A prover serves the blocks that it holds. It must hold those that were asked for, and at least one.
-        held = {stage for _, stage, _ in plan.stage_queues(role)}
-        if lacking := [stage for stage in plan.stages if stage not in held and (blocks or not held)]:
-            raise BadInput(
-                f"this home holds no weights for block {', '.join(lacking)} of {model_name}; import them"
-            )
-    return plan
-
-
-def _overview(report: Report, home: "Home", url: str | None) -> None:
-    from gkr_hnd.tasks.broker.connection import Broker
-    from gkr_hnd.tasks.broker.presence import Monitor
-    from gkr_hnd.workers.home.ledger import Ledger
-
-    from ..cluster import overview
-
-    ledger, broker = Ledger(home.path), Broker.of(home, url)
-    ledger.expire()
-    models = {name: model_id.hex() for name, model_id in home.models.names().items()}
-    jobs = [{"job": entry.id, "model": entry.name, "status": entry.status} for entry in ledger.recent(20)]
-    places: list[dict[str, Any]] = []
-    try:
-        places, problem = overview.queues(home, Monitor(broker)), None
-    except Unavailable as error:
-        problem = str(error)
-    columns = ["model", "block", "role", "party", "depth", "processes"]
-    rows = [
-        [*(place[name] for name in columns), "" if place["served"] else "<- nobody serves this queue"]
-        for place in places
-    ]
-    counts = ledger.counts()
-    text = [
-        table(["model", "id"], [list(item) for item in models.items()]) if models else "no models",
-        table(
-            ["job", "model", "status"],
-            [[entry["job"][:12], entry["model"], entry["status"]] for entry in jobs],
-        )
-        + f"\nin all: {', '.join(f'{count} {name}' for name, count in counts.items())}"
-        if jobs
-        else "no jobs",
-        problem or f"queues on {broker.label}\n{table([*columns, ''], rows)}",
-    ]
-    values = {"broker": broker.label, "problem": problem, "models": models, "counts": counts}
-    report.done("\n\n".join(text), **values, jobs=jobs, queues=places)

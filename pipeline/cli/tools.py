@@ -11,9 +11,9 @@ import typer
 
 from gkr_hnd.crypto.errors import BadInput
 
+from ..formats.targets import check_targets
 from ..formats.terminal import tell
 from .common import BrokerOption, HomeOption, JsonOption, app, reporting
-from .jobs import check_targets
 
 
 @app.command()

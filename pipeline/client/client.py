@@ -19,7 +19,7 @@ from gkr_hnd.workers import requester
 from gkr_hnd.workers.home.assignments import Assignments
 from gkr_hnd.workers.home.home import Home, PathLike
 from gkr_hnd.workers.home.identity import Role
-from gkr_hnd.workers.home.ledger import Entry, Ledger, Status
+from gkr_hnd.workers.home.ledger import Entry, Ledger, Order, Status
 
 from .attest import attest
 from .language import generated, prompt_tokens
@@ -215,7 +215,7 @@ class Client:
         expires = int(time.time() + expires_in) + 1
         return model, requester.Terms(verifier, expires, assignments.__getitem__, assignments.same_party)
 
-    def _add(self, order: requester.Order, name: str) -> str:
+    def _add(self, order: Order, name: str) -> str:
         self._broker()  # a malformed URL is refused before there is a job
         self._ledger.add(order, name)
         return order.job.root.hex()

@@ -1,10 +1,7 @@
 """From a checkpoint to a model in the registrar's home."""
 
 import logging
-import os
-import re
 from collections.abc import Callable
-from pathlib import Path
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.multilinear import variables
@@ -15,10 +12,10 @@ from gkr_hnd.workers.home.home import Home, PathLike
 from gkr_hnd.workers.home.identity import Role
 
 from ..formats.checkpoint import open_checkpoint
+from ..formats.sources import locate
 
 log = logging.getLogger("gkr_hnd")
 
-HND_TINY = Path(__file__).parents[1] / "models" / "hnd-tiny"
 _SIDES = (8, 16, 32, 64, 128)
 
 
@@ -64,17 +61,3 @@ def install(
             log.warning("`%s` now names the new model; the old one stays, as %s", name, old.hex()[:12])
         home.models.install(staging, model, name)
     return home.models.get(model.id)
-
-
-def locate(checkpoint: PathLike) -> Path:
-    """A path if there is one; else the bundled model, or `owner/name` on the Hub."""
-    path = Path(checkpoint).expanduser()
-    if os.path.lexists(path) or not isinstance(checkpoint, str):
-        return path
-    if checkpoint == HND_TINY.name:
-        return HND_TINY
-    if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", checkpoint) and not path.parent.is_dir():
-        from ..formats.hub import download
-
-        return download(checkpoint)
-    return path

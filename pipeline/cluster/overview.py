@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gkr_hnd.crypto.errors import BadInput, Unavailable
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.wire.messages import Assignment
+from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.tasks.broker.presence import Monitor
 from gkr_hnd.tasks.broker.queues import POOL_ROLES, compose_queue, stage_queue
 from gkr_hnd.workers.home.assignments import Assignments
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.ledger import Ledger
 
 from .pools import Plan
 
@@ -25,6 +27,26 @@ class Place(NamedTuple):
     role: Role
     owner: bytes
     queue: str
+
+
+def summary(home: Home, url: str | None) -> dict[str, Any]:
+    """A home's models, latest jobs and queues. `problem` says why the queues cannot be seen."""
+    ledger, broker = Ledger(home.path), Broker.of(home, url)
+    ledger.expire()
+    models = {name: model_id.hex() for name, model_id in home.models.names().items()}
+    jobs = [{"job": entry.id, "model": entry.name, "status": entry.status} for entry in ledger.recent(20)]
+    try:
+        places, problem = queues(home, Monitor(broker)), None
+    except Unavailable as error:
+        places, problem = [], str(error)
+    return {
+        "broker": broker.label,
+        "problem": problem,
+        "models": models,
+        "counts": ledger.counts(),
+        "jobs": jobs,
+        "queues": places,
+    }
 
 
 def queues(home: Home, monitor: Monitor) -> list[dict[str, object]]:

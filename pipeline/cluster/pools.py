@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.protocol.registration import EMBED, HEAD, Model
+from gkr_hnd.protocol.registration import Model
 from gkr_hnd.tasks.broker.queues import POOL_ROLES, compose_queue, stage_queue
 from gkr_hnd.workers.home import files
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.settings import read_stored
+
+from ..formats.blocks import parse_blocks
 
 MAX_PROCESSES = 256
 
@@ -46,29 +48,6 @@ def parse_size(text: str, low: int = 1) -> Size:
         if size.least <= size.most <= MAX_PROCESSES and (size.least >= 1 or size.most == low):
             return size
     raise BadInput(f"{text!r:.40} is not a number of processes: give N or MIN-MAX, from 1 to {MAX_PROCESSES}")
-
-
-def parse_blocks(model: Model, text: str | None) -> list[str]:
-    """`0-3,7`. The embedding goes with the first block and the head with the last, or by name."""
-    if text is None:
-        return list(model.stages)
-    chosen: set[str] = set()
-    for part in map(str.strip, text.split(",")):
-        found = re.fullmatch(r"([0-9]{1,4})(?:-([0-9]{1,4}))?", part)
-        if found and int(found[1]) <= int(found[2] or found[1]) < len(model.blocks):
-            blocks = model.blocks[int(found[1]) : int(found[2] or found[1]) + 1]
-            chosen |= {
-                *blocks,
-                *[EMBED] * (model.blocks[0] in blocks),
-                *[HEAD] * (model.blocks[-1] in blocks),
-            }
-        elif part in model.stages:
-            chosen.add(part)
-        else:
-            raise BadInput(
-                f"{part!r:.40} is not a block of this model, whose blocks are 0-{len(model.blocks) - 1}"
-            )
-    return [name for name in model.stages if name in chosen]
 
 
 def set_scale(home: Home, queue: str, size: Size) -> None:
@@ -126,6 +105,31 @@ class Plan:
         for model_id in [self.model.id] if self.model else self.home.models.ids():
             with suppress(BadInput):  # one damaged model must not stop the others
                 yield self.home.models.get(model_id)
+
+
+def plan_for(
+    home: Home, name: str, model_name: str | None, blocks: str | None, concurrency: str | None
+) -> Plan:
+    """One role's pools, from the words of a command line."""
+    home.key(role := Role(name))
+    if blocks and not model_name:
+        raise BadInput("--blocks needs --model")
+    model = home.models.find(model_name) if model_name else None
+    plan = Plan(
+        home,
+        [role],
+        model,
+        parse_blocks(model, blocks) if model else None,
+        parse_size(concurrency) if concurrency else None,
+    )
+    if model and plan.stages:
+        # A prover serves the blocks that it holds. It must hold those that were asked for, and at least one.
+        held = {stage for _, stage, _ in plan.stage_queues(role)}
+        if lacking := [stage for stage in plan.stages if stage not in held and (blocks or not held)]:
+            raise BadInput(
+                f"this home holds no weights for block {', '.join(lacking)} of {model_name}; import them"
+            )
+    return plan
 
 
 def _scaled(home: Home) -> dict[str, Size]:

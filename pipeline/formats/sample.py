@@ -5,7 +5,7 @@ from safetensors.numpy import load_file
 
 from gkr_hnd.crypto.exact.matrix import Floats
 
-from ..client.registering import HND_TINY
+from .sources import HND_TINY
 
 
 def embedded(text: str) -> Floats:

@@ -15,8 +15,8 @@ import pytest
 from support.generating import GPT2_VARIANTS, exact_logits, generate, gpt2_checkpoint, gpt2_parties
 from support.parties import HND_TINY, Parties
 
-from gkr_hnd.pipeline.client.registering import locate
 from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
+from gkr_hnd.pipeline.formats.sources import locate
 from gkr_hnd.protocol.model.decoding import choose
 from gkr_hnd.protocol.wire.messages import Decoding
 from gkr_hnd.workers.language.tokenizer import Tokenizer

@@ -261,8 +261,8 @@ class Target:
 
 ATTACKS = {
     Registration: Target.registration,
-    Hnd: Target.family,
-    Gpt2: Target.family,
+    Hnd: Target.architecture,
+    Gpt2: Target.architecture,
     Request: Target.request,
     Proof: Target.proof,
     ProductArgument: Target.argument,

@@ -46,7 +46,7 @@ from gkr_hnd.workers.home.identity import Role, format_identity, parse_identity
 from gkr_hnd.workers.home.ledger import Ledger
 from gkr_hnd.workers.home.models import read_registration, write_registration
 from gkr_hnd.workers.home.settings import Settings
-from gkr_hnd.workers.home.text import decode_text
+from gkr_hnd.workers.home.unicode import decode_text
 from gkr_hnd.workers.language.tokenizer import Tokenizer
 from gkr_hnd.workers.prover import Prover
 

@@ -14,10 +14,10 @@ from support.parties import Parties
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.pipeline.cli.common import Report
-from gkr_hnd.pipeline.cli.jobs import _prompt
 from gkr_hnd.pipeline.client.language import generated, prompt_tokens
 from gkr_hnd.pipeline.formats import terminal
 from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
+from gkr_hnd.pipeline.formats.prompts import read_prompt
 from gkr_hnd.protocol.wire.limits import MAX_PROMPT_BYTES
 from gkr_hnd.workers.language.tokenizer import Tokenizer
 
@@ -111,21 +111,21 @@ def piped(data, terminal=False):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_prompt_from_a_file_or_standard_input_keeps_its_line_ends(tmp_path, encoding):
     (path := tmp_path / "prompt").write_bytes(data := FOREIGN.encode(encoding))
-    assert _prompt(None, path) == FOREIGN
+    assert read_prompt(None, path) == FOREIGN
     for given in [(None, None), ("-", None), (None, Path("-"))]:
         with piped(data):
-            assert _prompt(*given) == FOREIGN
+            assert read_prompt(*given) == FOREIGN
 
 
 def test_a_prompt_that_is_missing_doubled_too_large_or_not_text(tmp_path):
     with piped(b"", terminal=True), pytest.raises(BadInput, match="give a prompt"):
-        _prompt(None, None)
+        read_prompt(None, None)
     with pytest.raises(BadInput, match="not both"):
-        _prompt("a", tmp_path)
+        read_prompt("a", tmp_path)
     with piped(b"a" * (MAX_PROMPT_BYTES + 1)), pytest.raises(BadInput, match="more than 1,048,576 bytes"):
-        _prompt(None, None)
+        read_prompt(None, None)
     with piped(b"un caf\xe9 noir"), pytest.raises(BadInput, match=r"standard input .* offset 6"):
-        _prompt(None, None)
+        read_prompt(None, None)
 
 
 def test_no_character_can_control_the_terminal():

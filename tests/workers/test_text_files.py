@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.workers.home.text import decode_text, read_bytes, read_json, read_text
+from gkr_hnd.workers.home.text import read_bytes, read_json, read_text
+from gkr_hnd.workers.home.unicode import decode_text
 
 TEXTS = ["", "a", "To be,\r\nor not\n", "café 😀", "Привет", "Привет, мир", "مرحبا", "你好，世界 一个\n"]
 HARD = [

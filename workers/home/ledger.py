@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 from gkr_hnd.crypto.errors import BadInput, Unavailable
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.header import VERSION, check_version
+from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.wire.limits import MAX_OPEN_JOBS
 
-from ..requester import Order
 from .files import Lock
 
 
@@ -26,6 +26,14 @@ class Status(StrEnum):
     FAILED = "failed"
     EXPIRED = "expired"
     CANCELLED = "cancelled"
+
+
+class Order(NamedTuple):
+    """A request and the blobs that it names: the input, then any corrections."""
+
+    job: Job
+    blobs: list[Blob]
+    size: int  # at most so many bytes of witness
 
 
 class Entry(NamedTuple):

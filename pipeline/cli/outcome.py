@@ -1,0 +1,59 @@
+"""Waiting for a job, and printing what came of it."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..formats.terminal import tell
+from . import progress
+from .common import Report
+
+if TYPE_CHECKING:
+    from ..client.client import Client
+    from ..client.results import Result
+
+SHARED_HOME = "prover and evaluator share a home, so this receipt shows no independence"
+ExpiresIn = Annotated[float, typer.Option(metavar="S", help="Give the job up after so many seconds.")]
+ReceiptFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write the receipt here, if accepted.")
+]
+Timeout = Annotated[float, typer.Option(metavar="S", min=0, help="Stop waiting after so many seconds.")]
+
+
+def wait(report: Report, client: "Client", job: str, timeout: float, serve: bool) -> "Result":
+    report.known["job"] = job = client.status(job).job
+    try:
+        return client.result(job, timeout=timeout, serve=serve, progress=progress.by_block())
+    finally:
+        status = client.status(job)
+        if status.status in ("failed", "expired", "cancelled"):
+            report.known |= {name: value for name, value in asdict(status).items() if name != "blocks"}
+
+
+def deliver(report: Report, accepted: "Result", output: Path | None, receipt: Path | None) -> None:
+    from ..formats.outputs import write_output
+
+    if output:
+        write_output(output, accepted.output)
+    keep_receipt(accepted, receipt)
+    report.done(
+        accepted.generated.text if accepted.generated else f"accepted {accepted.job}",
+        **asdict(accepted.generated) if accepted.generated else {},
+        status="accepted",
+        model_id=accepted.model_id,
+        shape=accepted.output.shape,
+        output=output and str(output),
+        receipt=receipt and str(receipt),
+        shared_home=accepted.shared_home,
+    )
+
+
+def keep_receipt(accepted: "Result", path: Path | None) -> None:
+    from gkr_hnd.workers.home import files
+
+    if path:
+        files.write(path, accepted.receipt)
+    if accepted.shared_home:
+        tell(f"note: {SHARED_HOME}")
