@@ -1,6 +1,6 @@
-"""Processor time and peak memory at a usual size, and at ten times it: the table of docs/limits.md.
+"""Processor time and peak memory at a usual size, and at ten times it: the table of docs/files.md.
 
-    PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 python tests/limits/measure_growth.py
+    PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 python tests/pipeline/limits/measure_growth.py
 
 Every role runs in this process. Memory is what Python and NumPy allocate during the work, by tracemalloc.
 """

@@ -46,7 +46,7 @@ from gkr_hnd.workers.home.models import write_registration
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 
 SHAPE, TALKER = small_hnd(blocks=1), small_hnd(blocks=1, vocabulary=256, context=16)
-PAGE = Path(__file__).parents[3] / "docs" / "limits.md"
+PAGE = Path(__file__).parents[3] / "docs" / "files.md"
 
 
 def assert_refused(action, pattern, **caps):
