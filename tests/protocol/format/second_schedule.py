@@ -6,7 +6,8 @@ from functools import cache
 from itertools import accumulate
 
 import numpy as np
-from second_verifier import BAND, P, eq, hashed, le, table
+from second_encoding import P, hashed, le, table
+from second_proof import BAND, eq
 
 CURVES = {
     "exp": (lambda x: math.exp(-x), 22),
@@ -45,32 +46,9 @@ def extension(matrix, row, column):
     return rows @ matrix @ columns % P
 
 
-class Stage:
-    """One run of one stage. `tensors` are its quantised weights, and `supplied` its table of corrections."""
-
-    def __init__(self, model, name, tensors, x, supplied=None, generation=None):
+class Arithmetic:
+    def __init__(self, model):
         self.shape, self.f, self.s = model.shape, model.fraction_bits, 2**model.fraction_bits
-        self.family, self.tensors, self.supplied = model.family, tensors, supplied
-        self.tables = [x] if supplied is None else [x, supplied]
-        self.products = []  # (A, B, Y, whether B is registered)
-        if name == "embed":
-            self.output = self.embed(x[:, 0])
-        elif name == "head":
-            self.output = self.head(x, len(generation.prompt), generation.decoding)
-        else:
-            self.output = self.hnd(x) if model.family == "hnd" else self.gpt2(x, int(name))
-
-    def witness(self):
-        return b"".join(table(values.tolist()) for values in self.tables)
-
-    def values(self, r, rho, c):
-        return [
-            *(extension(y, r, c) for _, _, y, _ in self.products),
-            *(extension(a, r, rho) for a, _, _, _ in self.products),
-            *(extension(b, rho, c) for _, b, _, registered in self.products if not registered),
-        ]
-
-    # Arithmetic
 
     def rs(self, values):
         return rescale(values, self.f)
@@ -87,8 +65,11 @@ class Stage:
         floor = max(1, near(Fraction(self.shape.attention_epsilon) * self.s))
         return near(Fraction(self.s**2, sum(abs(x)) + floor))
 
+    def centre(self, x):
+        return x - (2 * sum(x) + len(x)) // (2 * len(x))
+
     def normalise(self, x):
-        y = x - (2 * sum(x) + len(x)) // (2 * len(x))
+        y = self.centre(x)
         return rescale(y * self.inv_rms(y, self.shape.epsilon, 52), 52 - self.f)
 
     def curve(self, name, x):
@@ -112,6 +93,32 @@ class Stage:
         nucleus = next(total for total in totals if total >= Fraction(decoding.top_p) * totals[-1])
         draw = int.from_bytes(hashed("draw", le(decoding.seed, 8), le(position, 4)), "little") % nucleus
         return next(i for i, total in zip(ids, totals, strict=True) if total > draw)
+
+
+class Stage(Arithmetic):
+    """One run of one stage. `tensors` are its quantised weights, and `supplied` its table of corrections."""
+
+    def __init__(self, model, name, tensors, x, supplied=None, generation=None):
+        super().__init__(model)
+        self.family, self.tensors, self.supplied = model.family, tensors, supplied
+        self.tables = [x] if supplied is None else [x, supplied]
+        self.products = []  # (A, B, Y, whether B is registered)
+        if name == "embed":
+            self.output = self.embed(x[:, 0])
+        elif name == "head":
+            self.output = self.head(x, len(generation.prompt), generation.decoding)
+        else:
+            self.output = self.hnd(x) if model.family == "hnd" else self.gpt2(x, int(name))
+
+    def witness(self):
+        return b"".join(table(values.tolist()) for values in self.tables)
+
+    def values(self, r, rho, c):
+        return [
+            *(extension(y, r, c) for _, _, y, _ in self.products),
+            *(extension(a, r, rho) for a, _, _, _ in self.products),
+            *(extension(b, rho, c) for _, b, _, registered in self.products if not registered),
+        ]
 
     # Accumulators
 

@@ -1,283 +1,88 @@
-"""A verifier of fixed-point receipts that follows docs/format.md, and imports nothing of the product.
+"""An auditor that follows the two lists of checks in docs/format.md, and imports nothing of the product."""
 
-The records' fields are read from the page's own table. It trusts the keys that it is given.
-"""
-
-import hashlib
 import re
-from functools import cache, reduce
-from pathlib import Path
 from types import SimpleNamespace
 
-import msgpack
-from nacl.exceptions import BadSignatureError
-from nacl.signing import VerifyKey
-from py_ecc import optimized_bls12_381 as bls
-from py_ecc.bls.g2_primitives import pubkey_to_G1, signature_to_G2, subgroup_check
+import numpy as np
+from second_encoding import (
+    LARGEST,
+    PAGE,
+    cut,
+    decode,
+    digest,
+    hashed,
+    need,
+    opened,
+    signed_file,
+    token_digest,
+)
+from second_proof import point, tensor_shapes, tile_grid, tiles, variables, vectors, verify_proof
+from second_schedule import Arithmetic
 
-PAGE = (Path(__file__).parents[3] / "docs" / "format.md").read_text(encoding="utf-8")
-P = int(re.search(r"\| p \| `(0x\w+)`", PAGE)[1], 16)
-RECORDS = {
-    tag: re.findall(r"`(\w+): ([^`]+)`", fields)
-    for tag, fields in re.findall(r"^\| `([\w-]+)` \| (`\w+: .*) \|$", PAGE, re.M)
-}
-BAND = 128
-
-
-class Refused(Exception):
-    pass
-
-
-def need(condition, what):
-    if not condition:
-        raise Refused(what)
+KNOWN = re.findall(r"^ +\| `(\S+)` \| `(\S+)` \| `(\S+)` \| `(\S+)` \|$", PAGE, re.M)[1:]
+ACTIVATIONS = "gelu_new", "gelu_pytorch_tanh", "gelu_fast", "gelu", "relu"
+MAX_RECEIPT, MAX_REGISTRATION = 2**26, 2**28
 
 
-# Encodings
+# Checking a registration
 
 
-def le(value, size):
-    return value.to_bytes(size, "little")
-
-
-def cut(data, size):
-    need(len(data) % size == 0, "length")
-    return [data[i : i + size] for i in range(0, len(data), size)]
-
-
-def frame(data):
-    return le(len(data), 8) + data
-
-
-def hashed(tag, *parts):
-    return hashlib.sha256(b"".join(map(frame, [b"gkr-hnd/1/" + tag.encode(), *parts]))).digest()
-
-
-def table(rows):
-    values = [value for row in rows for value in row]
-    width = max(map(abs, values)).bit_length() // 8 + 1
-    encoded = [value.to_bytes(width, "little", signed=True) for value in values]
-    data, low = le(len(rows), 4) + le(len(rows[0]), 4) + le(width, 1), 0
-    for plane in (k for k in (8, 4, 2, 1) if width & k):
-        data += b"".join(value[low : low + plane] for value in encoded)
-        low += plane
-    return data
-
-
-def token_digest(tokens):
-    return hashed("blob", table([[token] for token in tokens]))
-
-
-LEAVES = {
-    "bytes": lambda x: type(x) is bytes,
-    "digest": lambda x: type(x) is bytes and len(x) == 32,
-    "key": lambda x: type(x) is bytes and len(x) == 32,
-    "name": lambda x: type(x) is str and 1 <= len(x) <= 64,
-    "text": lambda x: type(x) is str,
-    "int": lambda x: type(x) is int and x >= 0,
-    "bool": lambda x: type(x) is bool,
-    "float": lambda x: type(x) is float and x >= 0 and str(x) != "-0.0",
-    "rows": lambda x: type(x) is int and 1 <= x <= 16_384,
-    "token": lambda x: type(x) is int and 0 <= x < 2**19,
-}
-
-
-def read(kind, raw):
-    if kind.endswith("?"):
-        return next(iter(read(f"{kind[:-1]}[0..1]", raw)), None)
-    if array := re.fullmatch(r"(\w+)\[(\d+)\.\.(\d+)\]", kind):
-        need(type(raw) is list and int(array[2]) <= len(raw) <= int(array[3]), "array")
-        return [read(array[1], item) for item in raw]
-    if kind == "scalars":
-        scalars = [int.from_bytes(part, "little") for part in cut(read("bytes", raw), 32)]
-        need(all(x < P for x in scalars), "scalar")
-        return scalars
-    if kind in LEAVES:
-        need(LEAVES[kind](raw), kind)
-        return raw
-    need(type(raw) is list and len(raw) == len(RECORDS[kind]), "fields")
-    fields = {name: read(of, item) for (name, of), item in zip(RECORDS[kind], raw, strict=True)}
-    return SimpleNamespace(raw=raw, **fields)
-
-
-def encode(tag, fields):
-    return msgpack.packb([f"gkr-hnd/{tag}", 1, *fields])
-
-
-def decode(tag, data):
-    fields = msgpack.unpackb(data)[2:]
-    need(encode(tag, fields) == data, "encoding")
-    return read(tag, fields)
-
-
-def digest(tag, record):
-    return hashed("record", encode(tag, record.raw))
-
-
-def opened(tag, signed, senders):
-    need(signed.key in senders, f"the sender of a {tag}")
-    try:
-        VerifyKey(signed.key).verify(hashed("signature", signed.body), signed.signature)
-    except BadSignatureError:
-        raise Refused("signature") from None
-    return decode(tag, signed.body)
-
-
-def signed_file(kind, data):
-    line = f"gkr-hnd {kind} 1\n".encode()
-    need(data.startswith(line), "header")
-    return decode("signed", data[len(line) :])
-
-
-def packed(scalars):
-    return b"".join(le(x, 32) for x in scalars)
-
-
-# Commitments
-
-
-def variables(n):
-    return (n - 1).bit_length()
-
-
-def eq(point, index):
-    return reduce(lambda x, k: x * (point[k] if index >> k & 1 else 1 - point[k]) % P, range(len(point)), 1)
-
-
-@cache
-def point(data):
-    value = pubkey_to_G1(data) if len(data) == 48 else signature_to_G2(data)
-    need(subgroup_check(value) and (len(data) == 48 or not bls.is_inf(value)), "point")
-    return value
-
-
-def combination(terms):
-    return reduce(bls.add, (bls.multiply(base, scalar % P) for scalar, base in terms), bls.Z1)
-
-
-def check_opening(g2, commitment, cell, value, opening):
-    quotients, sigma = [point(q) for q in cut(opening, 48)], cut(g2, 96)[-len(cell) :]
-    left = combination([(1, commitment), (-value, bls.G1), *zip(cell, quotients, strict=True)])
-    pairs = [(bls.G2, bls.neg(left)), *zip(map(point, sigma), quotients, strict=True)]
-    loops = (bls.pairing(q, p, final_exponentiate=False) for q, p in pairs)
-    need(bls.final_exponentiate(reduce(lambda x, y: x * y, loops)) == bls.FQ12.one(), "opening")
-
-
-# Stages
-
-
-def tensor_shapes(model, name):
-    """A vector's shape is its length alone."""
-    shape, hnd = model.shape, model.family == "hnd"
-    d, hidden, vocabulary = shape.width, shape.hidden, shape.vocabulary
-    if name == "embed":
-        return {"tokens": (vocabulary, d), "positions": (shape.context, d)}
-    if name == "head" and hnd:
-        return {"gamma": (d,), "head": (d, vocabulary)}
-    if name == "head":
-        return {"head": (d, vocabulary), "ln_f.weight": (d,), "ln_f.bias": (d,)}
-    if hnd:
-        matrices = dict.fromkeys(["wq", "wk", "wv", "wo"], (d, d)) | {"w1": (d, hidden), "w2": (hidden, d)}
-        return matrices | {"gamma1": (d,), "gamma2": (d,), "a": (1,), "b": (1,)}
-    layers = {"attn.c_attn": (d, 3 * d), "attn.c_proj": (d, d), "mlp.c_fc": (d, hidden)}
-    layers |= {"mlp.c_proj": (hidden, d), "ln_1": (d,), "ln_2": (d,)}
-    return {f"{n}.weight": s for n, s in layers.items()} | {f"{n}.bias": s[-1:] for n, s in layers.items()}
-
-
-def tile_bits(stage):
-    return stage.tile // 2, stage.tile - stage.tile // 2
-
-
-def tile_grid(stage, shape):
-    return [-(-length // 2**bits) for length, bits in zip((1, *shape)[-2:], tile_bits(stage), strict=True)]
-
-
-def products(model, name, rows):
-    """(registered matrix or None, inner size, columns)"""
-    listed = [(n, *shape) for n, shape in tensor_shapes(model, name).items() if len(shape) == 2]
-    if name.isdigit():
-        heads, size = model.shape.heads, model.shape.width // model.shape.heads
-        at = 3 if model.family == "hnd" else 1
-        listed[at:at] = [(None, -(-rows // BAND) * size, rows)] * heads + [(None, rows, size)] * heads
-    return listed
-
-
-def open_model(data, registrar):
-    model = opened("registration", signed_file("registration", data), [registrar])
-    need(model.registrar == registrar, "registrar")
-    rules = model.relation, model.numeric_rules, model.scheme
-    need(rules == ("fixed", "half-away/62-bit/zero-padded/1", "ml-kzg-tiles/1"), "rules")
-    model.id, model.shape = digest("registration", model), decode(model.family, model.architecture)
-    model.blocks = [str(index) for index in range(model.shape.blocks)]
-    names = ["embed", *model.blocks, "head"] if model.shape.vocabulary else model.blocks
+def open_model(data):
+    """Steps 1 to 7."""
+    signed = signed_file("registration", data, MAX_REGISTRATION)
+    model = opened("registration", signed, [signed.key])
+    need(model.registrar == signed.key, "registrar")
+    need((model.family, model.relation, model.numeric_rules, model.scheme) in KNOWN, "rules")
+    model.id, shape = digest("registration", model), decode(model.family, model.architecture)
+    need(shape.width % shape.heads == 0 and bool(shape.vocabulary) == bool(shape.context), "dimensions")
+    need(model.family == "hnd" or (shape.vocabulary and shape.activation in ACTIVATIONS), "dimensions")
+    model.shape, model.blocks = shape, [str(index) for index in range(shape.blocks)]
+    names = ["embed", *model.blocks, "head"] if shape.vocabulary else model.blocks
     need([stage.name for stage in model.stages] == names, "stages")
     for stage in model.stages:
-        grids = {n: tile_grid(stage, shape) for n, shape in tensor_shapes(model, stage.name).items()}
-        sizes = [(n, 48 * down * across) for n, (down, across) in grids.items()]
-        need([(tensor.name, len(tensor.tiles)) for tensor in stage.tensors] == sizes, "tensors")
+        shapes = tensor_shapes(model, stage.name)
+        need([tensor.name for tensor in stage.tensors] == list(shapes), "tensors")
+        need(len(model.g2) >= 96 * stage.tile, "g2")
+        for tensor, lengths in zip(stage.tensors, shapes.values(), strict=True):
+            down, across = tile_grid(stage, lengths)
+            need(len(tensor.tiles) == 48 * down * across, "tiles")
+            need(bool(tensor.clear) == (len(lengths) == 1), "clear")
     return model
 
 
-# The proof of a stage
+def check_use(model, stages):
+    """Steps 8 to 11. Reading a point or a vector validates it."""
+    for data in cut(model.g2, 96):
+        point(data)
+    for stage in stages:
+        tiles(model, stage)
+        clear = {name: np.array(values, dtype=object) for name, values in vectors(model, stage).items()}
+        if model.family == "gpt2" and stage.name in model.blocks:
+            check_range(Arithmetic(model), clear)
 
 
-class Transcript:
-    def __init__(self):
-        self.string = b""
-
-    def absorb(self, label, message):
-        self.string += b"M" + frame(label.encode()) + frame(message)
-
-    def challenge(self, label):
-        halves = b""
-        for counter in (b"\0", b"\1"):
-            self.string += b"C" + frame(label.encode()) + frame(counter)
-            halves += hashlib.sha256(self.string).digest()
-        return int.from_bytes(halves, "little") % P
-
-
-def batched(challenge, values):
-    return sum(pow(challenge, i, P) * value for i, value in enumerate(values)) % P
-
-
-def verify_proof(model, stage, proof):
-    """The point r, ρ, c, and the values that the evaluator must find there."""
-    argument, rows = decode("product-argument", proof.argument), proof.statement.rows
-    (names, inner, columns), (h, w) = zip(*products(model, stage.name, rows), strict=True), tile_bits(stage)
-    y, a, b, rounds = argument.y, argument.a, argument.b, variables(max(2**h, *inner))
-    need(len(y) == len(a) == len(b) == len(names), "claims")
-    need((len(argument.sumcheck), len(argument.opening)) == (2 * rounds, 48 * (h + w)), "lengths")
-    transcript = Transcript()
-    transcript.absorb("gkr-hnd/1/transcript", encode("statement", proof.statement.raw))
-    r = [transcript.challenge("row") for _ in range(variables(rows))]
-    c = [transcript.challenge("column") for _ in range(variables(max(2**w, *columns)))]
-    transcript.absorb("y", packed(y))
-    alpha = transcript.challenge("alpha")
-    claim, rho = batched(alpha, y), []
-    for g0, g2 in cut(argument.sumcheck, 2):
-        transcript.absorb("round", packed([g0, g2]))
-        rho.append(x := transcript.challenge("r"))
-        claim = ((g0 * (x - 2) + g2 * x) * (x - 1) * pow(2, -1, P) - (claim - g0) * x * (x - 2)) % P
-    need(claim == batched(alpha, map(int.__mul__, a, b)), "sum-check")
-    transcript.absorb("a", packed(a))
-    transcript.absorb("b", packed(b))
-    beta, terms = transcript.challenge("beta"), []
-    tiles, shapes = {tensor.name: tensor.tiles for tensor in stage.tensors}, tensor_shapes(model, stage.name)
-    for k, name in enumerate(filter(None, names)):
-        for number, tile in enumerate(cut(tiles[name], 48)):
-            u, v = divmod(number, tile_grid(stage, shapes[name])[1])
-            terms.append((pow(beta, k, P) * eq(rho[h:], u) * eq(c[w:], v), point(tile)))
-    value = batched(beta, (x for name, x in zip(names, b, strict=True) if name))
-    check_opening(model.g2, combination(terms), c[:w] + rho[:h], value, argument.opening)
-    return (r, rho, c), y + a + [x for name, x in zip(names, b, strict=True) if not name]
+def check_range(arithmetic, clear):
+    u = clear["attn.c_proj.bias"]
+    scaled = arithmetic.normalise(u) * clear["ln_2.weight"]
+    sums = arithmetic.rs(scaled) + clear["ln_2.bias"], u + clear["mlp.c_proj.bias"]
+    need(all(max(abs(values)) <= LARGEST for values in (arithmetic.centre(u), scaled, *sums)), "range")
 
 
 # Checking a receipt
 
 
+def check_field_request(shape, request):
+    rows, heads = request.rows, shape.heads
+    need(not request.generation, "field generation")
+    need(request.corrections, "field corrections")
+    need(rows * (heads * rows + shape.hidden + 7 * shape.width) <= 2**22, "field entries")
+    scalars = heads * (16 * variables(rows) + 2 * variables(shape.width // heads) + 7) + 1024
+    need(shape.blocks * (32 * scalars + 8 * rows * (2 + 2 * heads)) <= MAX_RECEIPT, "field receipt")
+
+
 def check_request(model, request):
     stages = [stage for stage in model.stages if request.generation or stage.name in model.blocks]
-    need(request.model == model.id and any(request.nonce), "request")
+    need(any(request.nonce), "nonce")
     need(request.rows <= (model.shape.context or request.rows), "context")
     need([a.stage for a in request.assignments] == [stage.name for stage in stages], "assignments")
     for a in request.assignments:
@@ -285,6 +90,8 @@ def check_request(model, request):
     if request.corrections:
         need(len(request.corrections) == len(model.blocks), "corrections")
         need(model.family == "hnd" and not request.generation, "corrections")
+    if model.relation == "field":
+        check_field_request(model.shape, request)
     if generation := request.generation:
         need(max(generation.prompt) < model.shape.vocabulary, "prompt")
         need(
@@ -295,33 +102,44 @@ def check_request(model, request):
     return stages
 
 
-def check_decision(model, request, stage, assignment, signed):
+def query_of(request, proof, axes):
+    statement, generation = proof.statement, request.generation
+    choice = generation and SimpleNamespace(prompt=len(generation.prompt), decoding=generation.decoding)
+    return SimpleNamespace(
+        **vars(statement),
+        supplied=bool(request.corrections),
+        proof=digest("proof", proof),
+        point=[x for axis in axes for x in axis],
+        choice=choice if statement.stage == "head" else None,
+    )
+
+
+def link_of(proof, response):
+    statement = proof.statement
+    parts = statement.job, statement.stage.encode(), statement.input, statement.output
+    return hashed("link", *parts, digest("proof", proof), response.signature)
+
+
+def check_decision(model, request, trust, stage, assignment, signed):
     root, name = digest("request", request), stage.name
     decision = opened("decision", signed, [request.verifier])
     need((decision.job, decision.stage, decision.fault) == (root, name, None), "decision")
     need(decision.response, "decision")
-    proof, stage_id = (
-        opened("proof", decision.proof, [assignment.prover]),
-        hashed("stage", model.id, name.encode()),
-    )
-    statement, proof_id = proof.statement, digest("proof", proof)
-    need((statement.job, statement.stage, statement.registration) == (root, name, stage_id), "statement")
-    (r, rho, c), values = verify_proof(model, stage, proof)
 
-    choice = [[request.rows, request.generation.decoding.raw]] if name == "head" else []
-    query = [root, name, stage_id, statement.rows, bool(request.corrections), proof_id, statement.witness]
-    query = read("query", [*query, packed(r + rho + c), choice])
+    proof = opened("proof", decision.proof, [assignment.prover])
+    statement, stage_id = proof.statement, hashed("stage", model.id, name.encode())
+    need((statement.job, statement.stage, statement.registration) == (root, name, stage_id), "statement")
+    corrections = request.corrections[int(name)] if request.corrections else None
+    left = verify_proof(model, stage, proof, corrections)
+
     response = opened("response", decision.response, assignment.evaluators)
-    need(response.query == digest("query", query) and not response.fault and response.evaluation, "response")
-    found, corrections = response.evaluation, request.corrections[int(name)] if request.corrections else None
+    need(decision.response.key in trust.evaluators or request.client in trust.clients, "untrusted")
+    need(response.query == digest("query", query_of(request, proof, left.axes)), "response")
+    need((found := response.evaluation) and not response.fault, "response")
     need((found.input, found.output) == (statement.input, statement.output), "boundaries")
-    need((found.corrections, found.values) == (corrections, values), "evaluation")
-    ends = statement.input, statement.output
-    need(
-        decision.link == hashed("link", root, name.encode(), *ends, proof_id, decision.response.signature),
-        "link",
-    )
-    return SimpleNamespace(statement=statement, point=(r, rho, c), values=values, link=decision.link)
+    need((found.corrections, found.values) == (corrections, left.values), "evaluation")
+    need(decision.link == link_of(proof, decision.response), "link")
+    return SimpleNamespace(statement=statement, point=left.axes, values=left.values, link=decision.link)
 
 
 def ends_of(model, request, tokens):
@@ -335,16 +153,26 @@ def ends_of(model, request, tokens):
     return request.rows + len(tokens) - 1, token_digest(generation.prompt + tokens[:-1]), token_digest(tokens)
 
 
-def verify(data, model, client):
-    """The request, the new tokens and each stage's findings, or `Refused`."""
-    signed = signed_file("receipt", data)
-    request = opened("request", decode("receipt", signed.body).request, [client])
-    receipt, stages = opened("receipt", signed, [request.verifier]), check_request(model, request)
-    need(request.client == client and len(receipt.decisions) == len(stages), "receipt")
+def verify(data, registrations, trust):
+    """The request, the new tokens and each stage's findings, or `Refused`.
+
+    `registrations` has files by model id. `trust` has `registrars`, `clients` and `evaluators`.
+    """
+    signed = signed_file("receipt", data, MAX_RECEIPT)
+    receipt = opened("receipt", signed, [signed.key])
+    request = opened("request", receipt.request, [receipt.request.key])
+    need((request.client, request.verifier) == (receipt.request.key, signed.key), "signers")
+    need(request.model in registrations, "unknown model")
+    model = open_model(registrations[request.model])
+    need(model.id == request.model, "unknown model")
+    need(model.registrar in trust.registrars, "untrusted")
+    stages = check_request(model, request)
+    check_use(model, stages)
+    need(len(receipt.decisions) == len(stages), "decisions")
     rows, boundary, last = ends_of(model, request, receipt.tokens)
     history, steps = hashed("history", digest("request", request)), []
     for parts in zip(stages, request.assignments, receipt.decisions, strict=True):
-        steps.append(step := check_decision(model, request, *parts))
+        steps.append(step := check_decision(model, request, trust, *parts))
         need((step.statement.rows, step.statement.input) == (rows, boundary), "chain")
         boundary, history = step.statement.output, hashed("history", history, step.link)
     need(history == receipt.history, "history")
