@@ -80,7 +80,7 @@ def test_every_float_dtype(folder, dtype):
 def test_bfloat16_in_a_process_that_has_not_imported_ml_dtypes(folder):
     save_file({key: value.astype(ml_dtypes.bfloat16) for key, value in TENSORS.items()}, folder / WEIGHTS)
     code = (
-        "import sys, pathlib; from gkr_hnd.pipeline.checkpoint import open_checkpoint;"
+        "import sys, pathlib; from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint;"
         f"print(open_checkpoint(pathlib.Path(sys.argv[1])).read({UP!r}).dtype)"
     )
     assert subprocess.check_output([sys.executable, "-c", code, folder], text=True) == "bfloat16\n"

@@ -213,7 +213,7 @@ def test_a_blob_must_have_its_digest_and_fit_its_limit(desk):
 
 
 def test_a_large_blob_is_not_read_again_at_every_repeat(desk, monkeypatch):
-    monkeypatch.setattr("gkr_hnd.tasks.store._REREAD_RATE", 0.01)
+    monkeypatch.setattr("gkr_hnd.tasks.broker.store._REREAD_RATE", 0.01)
     job, blob, store, redis = (
         desk.job(),
         Blob(b"a large witness"),

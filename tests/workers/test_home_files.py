@@ -164,7 +164,8 @@ def test_an_input_with_a_batch_axis_or_of_integers(template, home):
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))])
 def test_a_registration_that_stops_at_any_of_its_renames(template, home, monkeypatch, error):
     (folder, before), replace = template, Path.replace
-    monkeypatch.setattr("gkr_hnd.workers.cache.Cache.fill", lambda *_: None)  # it may fail, and is no part
+    # The cache may fail, and is no part of the model.
+    monkeypatch.setattr("gkr_hnd.workers.home.cache.Cache.fill", lambda *_: None)
     left = []
 
     def stopping(path, target):

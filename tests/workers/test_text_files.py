@@ -124,7 +124,8 @@ def test_bad_json(tmp_path, text, cause):
 
 def test_heavy_libraries_are_not_imported_early():
     code = (
-        "import sys, gkr_hnd.workers.text; print('numpy' in sys.modules);"
-        "import gkr_hnd.pipeline.inputs; print('safetensors' in sys.modules, 'ml_dtypes' in sys.modules)"
+        "import sys, gkr_hnd.workers.home.text; print('numpy' in sys.modules);"
+        "import gkr_hnd.pipeline.formats.inputs;"
+        "print('safetensors' in sys.modules, 'ml_dtypes' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["False"] * 3
