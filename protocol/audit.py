@@ -4,11 +4,13 @@ An auditor has no witness, so it rests on the evaluators' word. Keys inside a re
 to believe is an argument.
 """
 
-from collections.abc import Callable, Set
+from collections.abc import Callable, Iterator, Set
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from gkr_hnd.crypto.errors import Reason, Rejected
 from gkr_hnd.crypto.header import with_header, without_header
+from gkr_hnd.crypto.keys import key_id
 
 from .chain import Chain, open_receipt
 from .job import Job
@@ -46,15 +48,27 @@ def audit(signed: Signed, find_model: Callable[[bytes], Model], trust: Trust) ->
     job = Job(request, model, [request.key])
     if model.registrar not in trust.registrars:
         raise Rejected(Reason.UNTRUSTED, "you do not trust the registrar who signed the model")
-    chain = open_receipt(job, signed)
+    with _blaming(signed):
+        chain = open_receipt(job, signed)
     for step in chain.steps:
         stage = step.statement.stage
         if step.response.key not in trust.evaluators and job.request.client not in trust.clients:
             raise Rejected(
                 Reason.UNTRUSTED, "you trust neither its evaluator nor the client who chose it", stage
             )
-        try:
-            check_response(job, verify_proof(job, stage, step.proof), step.response)
-        except Rejected as error:
-            raise Rejected(error.reason, error.detail, stage, "audit") from None
+        with _blaming(signed):
+            try:
+                check_response(job, verify_proof(job, stage, step.proof), step.response)
+            except Rejected as error:
+                raise Rejected(error.reason, error.detail, stage, "audit") from None
     return Audited(job, chain)
+
+
+@contextmanager
+def _blaming(receipt: Signed) -> Iterator[None]:
+    """No honest verifier signs a false receipt. Any other party in it may be the signer's invention."""
+    try:
+        yield
+    except Rejected as error:
+        detail = f"{error.detail}. The receipt's signer, key {key_id(receipt.key)}, answers for that"
+        raise type(error)(error.reason, detail, error.block, error.step) from None

@@ -119,6 +119,9 @@ def open_receipt(job: Job, signed: Signed) -> Chain:
     receipt = signed.open(Receipt, [job.request.verifier])
     if receipt.request != job.signed:
         raise Rejected(Reason.BINDING, "the receipt answers another request")
+    # A fault is only its signer's word, so neither its reason nor its text may become our finding.
+    if any(decision.open(Decision, [signed.key]).fault for decision in receipt.decisions):
+        raise malformed("the receipt holds a decision that rejects")
     chain = compose(job, receipt.decisions, receipt.tokens)
     if receipt.history != chain.history:
         raise Rejected(Reason.CHAIN, "the receipt's history does not follow from its decisions")

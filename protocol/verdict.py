@@ -63,7 +63,7 @@ def check_response(job: Job, pending: Pending, signed: Signed) -> None:
     if response.fault:
         # Any other reason would pass the evaluator's word off as the verifier's own finding.
         reason = Reason.RANGE if response.fault.reason == Reason.RANGE else Reason.WITNESS
-        raise Rejected(reason, f"the evaluator refused the witness: {response.fault.detail}")
+        raise Rejected(reason, f"the evaluator refused the witness: {response.fault.detail!r}")
     if not (evaluation := response.evaluation):
         raise malformed("the response is empty")
     if evaluation.input != statement.input:

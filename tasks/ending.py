@@ -5,6 +5,7 @@ from gkr_hnd.protocol import chain
 from gkr_hnd.protocol.audit import write_receipt
 from gkr_hnd.protocol.wire import tensors
 from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Status
 from gkr_hnd.workers.verifier import Verifier
 
@@ -42,16 +43,17 @@ def fail(task: Delivery) -> str:
     if not _is_open(task):
         return "skipped: the job has ended"
     assignment = task.job.assignment(task.stage)
-    if task.sender in assignment.evaluators:
-        if failure.step != Step.EVALUATE:
-            raise Foreign(Reason.WRONG_KEY, "an evaluator speaks only for its own step")
+    speakers = {Role.PROVER: (assignment.prover,), Role.EVALUATOR: assignment.evaluators}
+    if task.sender not in speakers.get(failure.step.role, (task.job.request.verifier,)):
+        raise Foreign(Reason.WRONG_KEY, "a party speaks only for its own steps")
+    if failure.step == Step.EVALUATE:
         ledger.record(root, f"silent/{task.stage}/{task.sender.hex()}", b"")
         if len(ledger.items(root, f"silent/{task.stage}/")) < len(assignment.evaluators):
             return "an evaluator gave up; the request allows another"
     if task.stage in ledger.decided(root) and task.sender != task.job.request.verifier:
         return "skipped: the block is decided"
-    ledger.end(root, Status.FAILED, task.stage, failure.step, failure.cause, failure.detail)
-    return f"failed: {failure.detail}"
+    ledger.end(root, Status.FAILED, task.stage, failure.step, failure.cause, failure.detail, task.sender)
+    return f"failed: {failure.detail!r}"
 
 
 def _is_open(task: Delivery) -> bool:

@@ -158,7 +158,7 @@ REASONS = {
         "response.signature": "signature",
         "link": "chain",
         "fault": "malformed",
-        "fault.reason": " ".join(Reason),  # the decision is then a rejection, for that reason
+        "fault.reason": "malformed",  # the signer's word, which never becomes the audit's
         "fault.detail": "malformed",
     },
     Receipt: {

@@ -5,8 +5,9 @@ from support.cheaters import KINDS, Scene, claiming, flipped, nudged, resigned, 
 from support.parties import Parties, random_input, rejected, small_hnd
 
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
+from gkr_hnd.crypto.keys import key_id
 from gkr_hnd.protocol import audit
-from gkr_hnd.protocol.wire.messages import Decision, Receipt
+from gkr_hnd.protocol.wire.messages import Decision, Fault, Receipt, Response
 
 
 @pytest.fixture(scope="module")
@@ -78,3 +79,24 @@ def test_a_verifier_that_overrules_the_evaluator(kind):
     refusal = Decision.decode(s.decide(stage, *s.prove(run)).body)
     with rejected(Reason.OUTPUT, stage, "audit"):
         s.parties.audit(s.vouched_for(stage, proof=refusal.proof, response=refusal.response))
+
+
+def refusal(s, receipt, **trust):
+    with pytest.raises(Rejected) as caught:
+        audit.audit(receipt, lambda _: s.job.model, s.parties.trust._replace(**trust))
+    assert f"signer, key {key_id(receipt.key)}, answers" in caught.value.detail
+    return caught.value
+
+
+@pytest.mark.parametrize("trust", [{}, {"clients": set(), "evaluators": set()}])
+def test_an_invented_fault_is_its_signers_and_not_the_audits_finding(small, trust):
+    key, fault = small.keys["verifier"], Fault(Reason.OPENING, "the prover used other weights")
+    decision = resigned(key, Decision, small.decisions[0], response=None, link=None, fault=fault)
+    error = refusal(small, resigned(key, Receipt, small.receipt, decisions=(decision,)), **trust)
+    assert (error.reason, error.block, "weights" in str(error)) == (Reason.MALFORMED, None, False)
+
+
+def test_an_evaluators_words_are_quoted_and_the_signer_answers_for_passing_them(small):
+    fault = Fault(Reason.OPENING, "no\naccepted")
+    response = resigned(small.keys["evaluator"], Response, small.decision("0").response, fault=fault)
+    assert "'no\\naccepted'" in refusal(small, small.vouched_for("0", response=response)).detail

@@ -171,6 +171,14 @@ def test_evaluators_fail_a_job_only_together_and_for_their_own_step(desk):
     assert desk.give_up(job, "second", Step.EVALUATE) == "failed"
 
 
+@pytest.mark.parametrize("sender", ["prover", "verifier"])
+@pytest.mark.parametrize("step", Step)
+def test_a_party_reports_only_its_own_steps_and_is_named(desk, sender, step):
+    job, own = desk.job(), step.role == sender
+    assert desk.give_up(job, sender, step) == ("failed" if own else "queued")
+    assert desk.site.ledger.items(job.root.hex(), "sender") == ({"": desk.keys[sender].public} if own else {})
+
+
 def test_a_prover_cannot_fail_a_job_once_its_block_is_decided(desk):
     assert desk.give_up(desk.job(), "prover", Step.PROVE) == "failed"
     desk.site.ledger.record((job := desk.job()).root.hex(), "decision/1", b"")

@@ -72,7 +72,7 @@ PRAGMA user_version = {VERSION}
 
 
 class Ledger:
-    """A job's items are `input/N`, `decision/STAGE`, `silent/STAGE/KEY`, `output` and `receipt`."""
+    """A job's items are `input/N`, `decision/STAGE`, `silent/STAGE/KEY`, `sender`, `output` and `receipt`."""
 
     def __init__(self, home: Path):
         self._path, self._local = home / "jobs.sqlite", threading.local()
@@ -163,9 +163,12 @@ class Ledger:
         step: str | None = None,
         reason: str | None = None,
         detail: str | None = None,
+        sender: bytes | None = None,
     ) -> None:
+        """`sender` is the key of the party whose report this is."""
         with self._transaction(durable=True) as db:
-            self._end(db, job, status, (block, step, reason, detail))
+            if self._end(db, job, status, (block, step, reason, detail)) and sender:
+                db.execute("INSERT INTO items VALUES (?, 'sender', ?)", (job, sender))
 
     def expire(self) -> None:
         for (job,) in self._read(f"SELECT id FROM jobs WHERE {_OPEN} AND expires <= ?", time.time()):
