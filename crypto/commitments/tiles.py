@@ -68,8 +68,10 @@ class Tiling:
     def cell(self, row: Point, column: Point) -> Point:
         return column[: self.low[1]] + row[: self.low[0]]
 
-    def bands(self, matrix: Floats) -> Iterator[Floats]:
-        return (matrix[top : top + self.shape[0]] for top in range(0, len(matrix), self.shape[0]))
+    def bands(self, matrix: Matrix | Floats) -> Iterator[Floats]:
+        """The integers of each row of tiles, widened only when its turn comes."""
+        held, height = matrix if isinstance(matrix, Matrix) else Matrix(matrix), self.shape[0]
+        return (held.widen(slice(top, top + height)) for top in range(0, held.shape[0], height))
 
     def commit_band(self, parameters: Parameters, band: Floats) -> bytes:
         """The compressed commitments of one row of tiles."""
@@ -88,13 +90,13 @@ class Tiling:
         height, width = self.shape
         digits = np.zeros((DIGITS, height, width), np.int64)
         for matrix, scalars in zip(matrices, weights, strict=True):
-            values, limbs = matrix.values, to_limbs(scalars).reshape(*self.grid(matrix.values.shape), -1)
+            values, limbs = matrix.stored, to_limbs(scalars).reshape(*self.grid(matrix.shape), -1)
             # Whole tiles, then the cut ones along the two edges and in the corner: nothing is padded.
             for rows, down in _runs(values.shape[0], height):
                 for columns, across in _runs(values.shape[1], width):
                     part, scale = values[rows, columns], limbs[down, across]
                     tiles = part.reshape(len(scale), -1, scale.shape[1], part.shape[1] // scale.shape[1])
-                    _add_tiles(digits, tiles, matrix.bits, scale.reshape(-1, LIMBS))
+                    _add_tiles(digits, tiles, matrix, scale.reshape(-1, LIMBS))
             spill = digits[:-1] >> 16  # carry a little, so that no number of matrices overflows
             digits[:-1] &= 0xFFFF
             digits[1:] += spill
@@ -119,7 +121,7 @@ class Tiling:
 
     def matches(self, parameters: Parameters, matrices: Sequence[Matrix], commitments: Bases) -> bool:
         """Whether these are the committed matrices. One secret random combination tests every tile."""
-        counts = (math.prod(self.grid(matrix.values.shape)) for matrix in matrices)
+        counts = (math.prod(self.grid(matrix.shape)) for matrix in matrices)
         weights = [field.vector(secrets.randbits(128) for _ in range(count)) for count in counts]
         return parameters.commit(self.combine(matrices, weights)) == commitments.msm(np.concatenate(weights))
 
@@ -140,12 +142,13 @@ def _runs(length: int, side: int) -> Iterator[tuple[slice, slice]]:
         yield slice(whole * side, length), slice(whole, whole + 1)
 
 
-def _add_tiles(digits: Integers, tiles: Floats, bits: int, limbs: Floats) -> None:
+def _add_tiles(digits: Integers, tiles: Floats, matrix: Matrix, limbs: Floats) -> None:
     """`tiles` is (down, height, across, width). A few rows of every tile are summed at a time."""
     down, height, across, width = tiles.shape
     step = max(1, _GATHERED // (down * across * width))
     for top in range(0, height, step):
         rows = tiles[:, top : top + step].swapaxes(1, 2).reshape(down * across, -1)
-        digits[:, top : min(top + step, height), :width] += fold(rows.T, bits, limbs).reshape(
+        rows = Matrix(rows, matrix.shift).values
+        digits[:, top : min(top + step, height), :width] += fold(rows.T, matrix.bits, limbs).reshape(
             DIGITS, -1, width
         )

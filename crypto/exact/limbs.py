@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from .. import field
 from ..field import P, Scalar, Vector
-from .matrix import Floats, Integers, split
+from .matrix import Floats, Integers, Matrix, split
+from .rounding import pieces
 
 LIMBS = 16
 DIGITS = 24  # room for 255 + 63 bits a product, and for the carries of a long sum
@@ -40,6 +41,14 @@ def fold(values: NDArray[Any], bits: int, limbs: Floats) -> Integers:
                 product = (limb @ limbs[start : start + terms]).astype(np.int64)
                 _add(digits[:, *index], _last_axis_first(product), shift)
     return digits
+
+
+def fold_matrix(matrix: Matrix, limbs: Floats) -> Vector:
+    """matrix @ v"""
+    if matrix.stored.dtype == np.float64 and not matrix.shift:
+        return to_scalars(fold(matrix.stored, matrix.bits, limbs))
+    parts = [fold(matrix.widen(rows), matrix.bits, limbs) for rows in pieces(matrix.stored)]
+    return to_scalars(np.concatenate(parts, axis=1))
 
 
 def fold_digits(digits: Integers, limbs: Floats) -> Integers:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import Overflow
+from .rounding import STORED_TYPES, pieces, quantise_narrow
 
 Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -38,28 +39,71 @@ def narrow(values: NDArray[Any]) -> Integers:
 
 
 class Matrix:
-    """Registered weights: integers held as float64, so that BLAS reads them where they lie."""
+    """Registered weights: the integers stored·2^shift, left in the type and the memory that they came in."""
 
-    def __init__(self, values: Floats):
-        self.values = values
+    def __init__(self, stored: NDArray[Any], shift: int = 0):
+        if stored.ndim != 2 or not stored.size or stored.dtype not in STORED_TYPES:
+            raise ValueError(f"weights cannot be {stored.dtype} of shape {stored.shape}")
+        self.stored = np.asarray(stored) if stored.flags.forc else np.ascontiguousarray(stored)
+        self.shift = shift
+
+    @classmethod
+    def quantise(cls, tensor: NDArray[Any], fraction_bits: int, what: str) -> "Matrix":
+        """round_away(2^f·tensor), stored row by row in the narrowest type that holds it."""
+        return cls(quantise_narrow(tensor, fraction_bits, what), fraction_bits)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.stored.shape[0], self.stored.shape[1]
+
+    @property
+    def T(self) -> "Matrix":
+        return Matrix(self.stored.T, self.shift)
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether memory holds it row by row. Otherwise it holds the transpose so."""
+        return self.stored.flags.c_contiguous
+
+    @property
+    def values(self) -> Floats:
+        """All the integers at once, which may take four times the memory."""
+        return self.widen(...)
+
+    def widen(self, index: Any) -> Floats:
+        """The integers of stored[index]."""
+        values = self.stored[index].astype(np.float64, copy=False)
+        return values * 2.0**self.shift if self.shift else values  # type: ignore[no-any-return]
+
+    def rows(self, index: Integers | slice) -> Integers:
+        return self.widen(index).astype(np.int64)
 
     @cached_property
     def bits(self) -> int:
-        return peak(self.values).bit_length()
+        lying = self if self.by_rows else self.T
+        return max(peak(lying.widen(rows)) for rows in pieces(lying.stored)).bit_length()
 
     @cached_property
     def column_norm(self) -> float:
-        return _row_norm(self.values.T)
+        if not self.by_rows:
+            return max(_row_norm(self.T.widen(rows)) for rows in pieces(self.stored.T))
+        parts = map(self.widen, pieces(self.stored))
+        return math.sqrt(np.max(sum(np.einsum("ij,ij->j", part, part) for part in parts)))
 
 
 def matmul(left: Integers, right: Integers | Matrix) -> Integers:
     """left @ right, over any leading axes, or `Overflow`."""
+    if not isinstance(right, Matrix):
+        b = right.astype(np.float64)
+        return _product(left, right, b, _row_norm(b.mT))
+    whole = right.stored.dtype == np.float64 and not right.shift
+    parts = [right.stored] if whole else (right.widen((..., part)) for part in pieces(right.stored.T))
+    results = [_product(left, b, b, right.column_norm) for b in parts]
+    return results[0] if whole else np.concatenate(results, axis=-1)
+
+
+def _product(left: Integers, whole: NDArray[Any], b: Floats, b_norm: float) -> Integers:
     a = left.astype(np.float64)
-    if isinstance(right, Matrix):
-        whole, b, b_norm = right.values, right.values, right.column_norm
-    else:
-        whole, b = right, right.astype(np.float64)  # type: ignore[assignment]
-        b_norm = _row_norm(b.mT)
     bound = _row_norm(a) * b_norm
     if bound < _EXACT:
         return (a @ b).astype(np.int64)

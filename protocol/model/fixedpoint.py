@@ -5,39 +5,18 @@ bounded before it is taken.
 """
 
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from gmpy2 import isqrt
-from numpy.typing import NDArray
 
-from gkr_hnd.crypto.errors import BadInput, Overflow
-from gkr_hnd.crypto.exact.matrix import BOUND, Floats, Integers, narrow, peak, split
+from gkr_hnd.crypto.errors import Overflow
+from gkr_hnd.crypto.exact.matrix import BOUND, Integers, narrow, peak, split
+from gkr_hnd.crypto.exact.rounding import quantise as quantise
 
 
 def near(x: Fraction) -> int:
     """To nearest, halves away from zero, for x ≥ 0."""
     return (2 * x.numerator + x.denominator) // (2 * x.denominator)
-
-
-def quantise(values: NDArray[Any], fraction_bits: int, what: str) -> Floats:
-    """q_s(x) = round_away(s·x). Scaling by 2^f is exact, so float64 holds every result."""
-    values = np.asarray(values, np.float64)
-    if not np.isfinite(values).all():
-        where = [int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(values)))[0]]
-        raise BadInput(f"{what} holds NaN or infinity at {where}; every value must be finite")
-    largest = max(values.max(), -values.min())
-    if largest >= 2.0 ** (62 - fraction_bits):
-        raise Overflow(
-            f"{what} holds {largest:.3g}, which overflows 62 bits at {fraction_bits} fraction bits; "
-            "scale it down, or register the model with fewer --fraction-bits"
-        )
-    scaled = np.asarray(values * 2.0**fraction_bits)
-    # Adding ½ itself would round the float just below ½ up to 1, and odd numbers past 2^52 to even ones.
-    scaled += np.copysign(np.nextafter(0.5, 0), scaled)
-    np.trunc(scaled, out=scaled)
-    scaled += 0.0  # turns −0 into 0
-    return scaled
 
 
 def rescale(accumulator: Integers, bits: int) -> Integers:

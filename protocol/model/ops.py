@@ -170,7 +170,7 @@ class Execute(Ops):
         return self.accumulators[-1]
 
     def _select(self, indices: Integers, name: str) -> Integers:
-        self.accumulators.append(self._matrices[name].values[indices].astype(np.int64))
+        self.accumulators.append(self._matrices[name].rows(indices))
         return self.accumulators[-1]
 
 

@@ -14,8 +14,8 @@ from gkr_hnd.crypto import field
 from gkr_hnd.crypto.commitments.tiles import Weighted
 from gkr_hnd.crypto.errors import Reason, Rejected, malformed
 from gkr_hnd.crypto.exact import tables
-from gkr_hnd.crypto.exact.limbs import fold, to_limbs, to_scalars
-from gkr_hnd.crypto.exact.matrix import Floats, Matrix
+from gkr_hnd.crypto.exact.limbs import fold_matrix, to_limbs
+from gkr_hnd.crypto.exact.matrix import Floats
 from gkr_hnd.crypto.field import Scalar, Vector
 from gkr_hnd.crypto.multilinear import eq_table, variables
 from gkr_hnd.crypto.sumcheck import Term, prove_sumcheck, verify_sumcheck
@@ -125,7 +125,7 @@ def prove(layout: Layout, weights: Weights, statement: Statement, folded: Folded
     challenges = _Challenges(layout, statement)
     column, public = _eq_limbs(challenges.column, layout.sizes[2]), iter(folded.right)
     factors = [
-        (left, _fold_matrix(weights.matrices[shape.name], column) if shape.name else next(public))
+        (left, fold_matrix(weights.matrices[shape.name], column)[None] if shape.name else next(public))
         for shape, left in zip(layout.shapes, folded.left, strict=True)
     ]
     y = results(factors)
@@ -163,10 +163,6 @@ def evaluate(layout: Layout, point: Point, products: Sequence[Product]) -> tuple
     y_and_a = [(p.result, column) for p in products] + [(p.left, inner) for p in products]
     b = [(p.right, column) for p in products if not isinstance(p.right, str)]
     return (*tables.evaluate(y_and_a, row), *(tables.evaluate(b, inner) if b else ()))
-
-
-def _fold_matrix(matrix: Matrix, column: Floats) -> Vector:
-    return to_scalars(fold(matrix.values, matrix.bits, column))[None]
 
 
 def _eq_limbs(point: Point, length: int) -> Floats:
