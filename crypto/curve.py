@@ -7,9 +7,11 @@ makes them, from bytes that it has checked; the point at infinity is all zeros.
 import ctypes
 import importlib.util
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from ctypes import c_char_p, c_size_t, c_void_p, create_string_buffer
-from typing import Any, NewType
+from multiprocessing import cpu_count
+from typing import Any, NewType, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,12 +27,16 @@ G1_BYTES, G2_BYTES = 96, 192
 G1_COMPRESSED, G2_COMPRESSED = 48, 96
 INFINITY = G1(bytes(G1_BYTES))
 SCALAR_BITS = 255
+_BATCH = 256  # points that a thread takes at a time
+
+T = TypeVar("T")
 
 _POINTER, _SIZE = c_void_p, c_size_t
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
     # name: (result, arguments…)
     "p1_affine_generator": (_POINTER,),
     "p2_generator": (_POINTER,),
+    "hash_to_g1": (None, _POINTER, _POINTER, _SIZE, _POINTER, _SIZE, _POINTER, _SIZE),
     "p1_uncompress": (ctypes.c_int, _POINTER, _POINTER),
     "p2_uncompress": (ctypes.c_int, _POINTER, _POINTER),
     "p1_deserialize": (ctypes.c_int, _POINTER, _POINTER),
@@ -95,6 +101,25 @@ def _one(point: bytes, size: int) -> bytes:
 
 def cut(data: bytes, size: int) -> list[bytes]:
     return [data[i : i + size] for i in range(0, len(data), size)]
+
+
+def on_all_cores(work: Callable[[T], bytes], parts: Sequence[T]) -> bytes:
+    """The results, joined in order. ctypes releases the GIL, and no thread is left to meet a fork."""
+    if len(parts) < 2:
+        return b"".join(map(work, parts))
+    with ThreadPoolExecutor(cpu_count()) as pool:
+        return b"".join(pool.map(work, parts))
+
+
+def hash_to_g1(messages: Sequence[bytes], domain: bytes) -> G1:
+    """RFC 9380's BLS12381G1_XMD:SHA-256_SSWU_RO_ of each message."""
+
+    def batch(start: int) -> bytes:
+        part = messages[start : start + _BATCH]
+        jacobians = b"".join(_call("hash_to_g1", 144, m, len(m), domain, len(domain), None, 0) for m in part)
+        return _call("p1s_to_affine", len(part) * G1_BYTES, _array(jacobians), len(part))
+
+    return G1(on_all_cores(batch, range(0, len(messages), _BATCH)))
 
 
 def compress(points: G1) -> bytes:

@@ -10,8 +10,7 @@ from math import prod
 
 import numpy as np
 
-from .exact.limbs import LIMBS, to_limbs, to_scalars
-from .exact.matrix import Floats
+from .exact.limbs import LIMBS, to_limbs, weigh_rows
 from .field import ONE, ZERO, P, Scalar, Vector, vector
 from .multilinear import eq_table, variables
 from .sumcheck import Term, prove_sumcheck
@@ -71,15 +70,6 @@ def at_row(table: Table, row: Sequence[Scalar]) -> Vector:
 def at_column(table: Table, column: Sequence[Scalar]) -> Vector:
     """Ã(·, column)"""
     return np.asarray(table @ eq_table(column, table.shape[1]) % P)
-
-
-def weigh_rows(weights: Vector, limbs: Floats) -> Vector:
-    """weights @ table in F_p, by BLAS, given the table's limbs. Exact for up to 2^21 rows."""
-    parts = np.tensordot(to_limbs(weights), limbs, (0, 0)).astype(np.int64)  # (limb, column, limb)
-    digits = np.zeros((2 * LIMBS + 2, limbs.shape[1]), np.int64)
-    for k, part in enumerate(parts):
-        digits[k : k + LIMBS] += part.T
-    return to_scalars(digits)
 
 
 def prove_grid(

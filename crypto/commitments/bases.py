@@ -30,7 +30,9 @@ class Bases:
 
     @cached_property
     def points(self) -> G1:
-        return self._decode(self._encoded)
+        if self._table is None:
+            return self._decode(self._encoded)
+        return G1(np.frombuffer(self._table, np.uint8).reshape(-1, self._digits, G1_BYTES)[:, 0].tobytes())
 
     @cached_property
     def key(self) -> bytes:

@@ -12,7 +12,7 @@ import math
 import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,12 +23,20 @@ from ..exact.matrix import Floats, Integers, Matrix
 from ..field import P, Scalar, Vector
 from ..multilinear import eq_table
 from ..transcript import Point
-from . import mlkzg
+from . import mlkzg, pedersen
 from .bases import Bases
 from .mlkzg import Parameters
 
 SCHEME = "ml-kzg-tiles/1"
 _GATHERED = 1 << 16  # entries
+
+
+class Committer(Protocol):
+    """What commits to a tile: ML-KZG's `Parameters` or Pedersen's `Generators`."""
+
+    def commit_integers(self, count: int, table: Integers) -> G1: ...
+
+    def commit(self, table: Vector) -> G1: ...
 
 
 class Weighted(NamedTuple):
@@ -53,6 +61,11 @@ class Tiling:
             next((v for v in range(2, mlkzg.MAX_VARIABLES) if 4 * weights <= 4**v), mlkzg.MAX_VARIABLES)
         )
 
+    @classmethod
+    def for_model(cls, weights: int) -> "Tiling":
+        """For Pedersen tiles. The one opening pays for cells and tiles alike, so both are near √weights."""
+        return cls(min(max((weights.bit_length() - 1) // 2, 2), pedersen.MAX_VARIABLES))
+
     @property
     def low(self) -> tuple[int, int]:
         """How many variables of a row, and of a column, address a cell within a tile."""
@@ -73,7 +86,7 @@ class Tiling:
         held, height = matrix if isinstance(matrix, Matrix) else Matrix(matrix), self.shape[0]
         return (held.widen(slice(top, top + height)) for top in range(0, held.shape[0], height))
 
-    def commit_band(self, parameters: Parameters, band: Floats) -> bytes:
+    def commit_band(self, parameters: Committer, band: Floats) -> bytes:
         """The compressed commitments of one row of tiles."""
         tiles = self._tiles(band)[:, : len(band) * self.shape[1]].astype(np.int64)
         return curve.compress(
@@ -119,7 +132,7 @@ class Tiling:
     ) -> None:
         mlkzg.verify(key, commitments.msm(np.concatenate(weights)), cell, value, opening)
 
-    def matches(self, parameters: Parameters, matrices: Sequence[Matrix], commitments: Bases) -> bool:
+    def matches(self, parameters: Committer, matrices: Sequence[Matrix], commitments: Bases) -> bool:
         """Whether these are the committed matrices. One secret random combination tests every tile."""
         counts = (math.prod(self.grid(matrix.shape)) for matrix in matrices)
         weights = [field.vector(secrets.randbits(128) for _ in range(count)) for count in counts]

@@ -68,6 +68,15 @@ def to_scalars(digits: Integers) -> Vector:
     return np.asarray(field.vector(numbers) % P).reshape(digits.shape[1:])
 
 
+def weigh_rows(weights: Vector, limbs: Floats) -> Vector:
+    """weights @ table in F_p, by BLAS, given the table's limbs. Exact for up to 2^21 rows."""
+    parts = np.tensordot(to_limbs(weights), limbs, (0, 0)).astype(np.int64)  # (limb, column, limb)
+    digits = np.zeros((2 * LIMBS + 2, limbs.shape[1]), np.int64)
+    for k, part in enumerate(parts):
+        digits[k : k + LIMBS] += part.T
+    return to_scalars(digits)
+
+
 @cache
 def _multiple_of_p(count: int) -> Integers:
     """In the middle of what `count` digits can hold, as a column: adding it leaves no number negative."""

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import Reason, Rejected, malformed
+from gkr_hnd.crypto.exact.limbs import weigh_rows
 from gkr_hnd.crypto.exact.matrix import Floats, Integers
 from gkr_hnd.crypto.field import SCALAR_BYTES, P, Scalar, Vector
-from gkr_hnd.crypto.grid import weigh_rows
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.multilinear import eq_table, variables
 from gkr_hnd.crypto.transcript import Point, Transcript

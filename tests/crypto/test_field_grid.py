@@ -8,9 +8,9 @@ import pytest
 from support.reference import matrix_extension
 
 from gkr_hnd.crypto import field
-from gkr_hnd.crypto.exact.limbs import to_limbs
+from gkr_hnd.crypto.exact.limbs import to_limbs, weigh_rows
 from gkr_hnd.crypto.field import P
-from gkr_hnd.crypto.grid import Causal, LowRank, padded, prove_grid, weigh_rows
+from gkr_hnd.crypto.grid import Causal, LowRank, padded, prove_grid
 from gkr_hnd.crypto.multilinear import variables
 from gkr_hnd.crypto.sumcheck import verify_sumcheck
 from gkr_hnd.crypto.transcript import Transcript
