@@ -26,10 +26,19 @@ class Tensor(NamedTuple):
     transposed: bool = False  # the checkpoint stores it as (out, in)
 
 
+class Memory(NamedTuple):
+    """What a block keeps of each earlier row: a key and a value of `size` entries for each of `heads`."""
+
+    heads: int
+    size: int
+    window: int = 0  # a row sees this many keys, its own among them; 0 for all
+
+
 @dataclass(frozen=True)
 class Family(Record, ABC):
     """`tag` is the checkpoint's `model_type`."""
 
+    direct: ClassVar[bool] = False  # its attention is `Ops.softmax_attention`, which needs no proof
     prefixes: ClassVar[tuple[str, ...]] = ()  # that a checkpoint's keys may or may not have
     usual_end_of_text: ClassVar[int | None] = None  # where config.json has no `eos_token_id`
 
@@ -49,6 +58,9 @@ class Family(Record, ABC):
     @abstractmethod
     def block(self, ops: Ops, x: Integers, index: int) -> Integers:
         """X_l ↦ X_{l+1}, both (T, d)."""
+
+    @abstractmethod
+    def memory(self, index: int) -> Memory: ...
 
     @abstractmethod
     def final_norm(self, ops: Ops, x: Integers) -> Integers:

@@ -2,18 +2,16 @@
 
 import re
 from dataclasses import dataclass
-from math import isqrt
 from typing import Self
-
-import numpy as np
 
 from gkr_hnd.crypto.exact.matrix import Integers
 
-from ..model.direct import GELU_ERF, GELU_TANH, normalise, relu, softmax
+from ..model.attention import score_scale
+from ..model.direct import GELU_ERF, GELU_TANH
 from ..model.ops import Ops
 from ..wire.encoding import Name
 from ..wire.limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
-from .base import Config, Epsilon, Family, Heads, Tensor, Width
+from .base import Config, Epsilon, Family, Heads, Memory, Tensor, Width
 
 _ACTIVATIONS = {
     "gelu_new": GELU_TANH,
@@ -34,6 +32,7 @@ _ALIASES = {
 @dataclass(frozen=True)
 class Gpt2(Family):
     tag = "gpt2"
+    direct = True
     prefixes = ("transformer.",)
     usual_end_of_text = 50256
 
@@ -51,30 +50,25 @@ class Gpt2(Family):
         return self.hidden
 
     def block(self, ops: Ops, x: Integers, index: int) -> Integers:
-        f, scale = ops.fraction_bits, self._score_scale(index, ops.fraction_bits)
         qkv = _dense(ops, self._norm(ops, x, "ln_1"), "attn.c_attn")  # (T, 3d)
         q, k, v = qkv.reshape(len(x), 3, self.heads, -1).swapaxes(0, 1)  # (T, H, d_h)
-        z = ops.attention(
-            q, k, v, lambda scores, mask: softmax(ops.times(ops.rescale(scores), scale), mask, f)
-        )
-        u = ops.add(x, _dense(ops, ops.rescale(z).reshape(x.shape), "attn.c_proj"))
+        z = ops.softmax_attention(q, k, v, self._score_scale(index, ops.fraction_bits))
+        u = ops.add(x, _dense(ops, z.reshape(x.shape), "attn.c_proj"))
         g = _dense(ops, self._norm(ops, u, "ln_2"), "mlp.c_fc")  # (T, d_ff)
-        p = ops.rowwise(lambda g: relu(g, f, _ACTIVATIONS[self.activation]), g)
-        return ops.add(u, _dense(ops, p, "mlp.c_proj"))
+        return ops.add(u, _dense(ops, ops.activate(g, _ACTIVATIONS[self.activation]), "mlp.c_proj"))
+
+    def memory(self, index: int) -> Memory:
+        return Memory(self.heads, self.width // self.heads)
 
     def final_norm(self, ops: Ops, x: Integers) -> Integers:
         return self._norm(ops, x, "ln_f")
 
     def _norm(self, ops: Ops, x: Integers, name: str) -> Integers:
-        normal = normalise(x, self.epsilon, ops.fraction_bits)
-        return ops.add(ops.times(normal, ops.vector(f"{name}.weight")), ops.vector(f"{name}.bias"))
+        return ops.layer_norm(x, self.epsilon, f"{name}.weight", f"{name}.bias")
 
-    def _score_scale(self, index: int, fraction_bits: int) -> Integers:
-        """s/√n, to nearest."""
-        n = (self.width // self.heads if self.scale_by_size else 1) * (
-            index + 1 if self.scale_by_layer else 1
-        ) ** 2
-        return np.array([(isqrt(4 ** (fraction_bits + 1) // n) + 1) // 2])
+    def _score_scale(self, index: int, fraction_bits: int) -> int:
+        size = self.width // self.heads if self.scale_by_size else 1
+        return score_scale(size * (index + 1 if self.scale_by_layer else 1) ** 2, fraction_bits)
 
     def block_tensors(self, index: int) -> dict[str, Tensor]:
         d, d_ff = self.width, self.d_ff
@@ -145,6 +139,4 @@ class Gpt2(Family):
 
 
 def _dense(ops: Ops, x: Integers, name: str) -> Integers:
-    """RS(x·W) + b"""
-    y = ops.linear(x, f"{name}.weight")
-    return ops.rowwise(lambda y: ops.add(ops.rescale(y), ops.vector(f"{name}.bias")), y)
+    return ops.dense(x, f"{name}.weight", f"{name}.bias")

@@ -8,7 +8,7 @@ from gkr_hnd.crypto.exact.matrix import Integers
 from ..model.fixedpoint import inverse_l1, inverse_rms
 from ..model.ops import Ops
 from ..wire.limits import MAX_BLOCKS, MAX_TOKENS, MAX_VOCABULARY, MAX_WIDTH
-from .base import Config, Epsilon, Family, Heads, Tensor, Width
+from .base import Config, Epsilon, Family, Heads, Memory, Tensor, Width
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,9 @@ class Hnd(Family):
         h2 = self._norm(ops, u, "c2", "gamma2")
         p = ops.rowwise(lambda g: _quadratic(ops, ops.rescale(g)), ops.linear(h2, "w1"))  # (T, d_ff)
         return ops.add(u, ops.rescale(ops.linear(p, "w2")))
+
+    def memory(self, index: int) -> Memory:
+        return Memory(self.heads, self.width // self.heads)
 
     def final_norm(self, ops: Ops, x: Integers) -> Integers:
         return self._norm(ops, x, "c", "gamma")
@@ -96,4 +99,4 @@ class Hnd(Family):
 
 def _quadratic(ops: Ops, g: Integers) -> Integers:
     """P = RS(RS(a·G) ⊙ G) + RS(b·G)"""
-    return ops.add(ops.times(ops.times(ops.vector("a"), g), g), ops.times(ops.vector("b"), g))
+    return ops.add(ops.times(ops.times(g, ops.vector("a")), g), ops.times(g, ops.vector("b")))

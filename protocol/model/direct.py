@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from gkr_hnd.crypto.exact.matrix import BOUND, Integers, narrow, peak
 
-from .fixedpoint import inverse_rms, multiply, rescale
+from .fixedpoint import add, inverse_rms, multiply, rescale
 
 UNIT = 30  # a table's values are at scale 2^30
 _STEP, _FINE = 10, 24  # it has an entry at each multiple of 2^-10, and is read at scale 2^24
@@ -73,6 +73,11 @@ def normalise(x: Integers, epsilon: float, fraction_bits: int, centre: bool = Tr
         total = x.sum(axis=-1, keepdims=True, dtype=np.int64 if (2 * peak(x) + 1) * d <= BOUND else object)
         x = narrow(x - np.asarray((2 * total + d) // (2 * d), np.int64))
     return rescale(multiply(x, inverse_rms(x, epsilon, fraction_bits, _NORM)), _NORM - fraction_bits)
+
+
+def layer_norm(x: Integers, gain: Integers, shift: Integers, epsilon: float, fraction_bits: int) -> Integers:
+    """RS(normalise(x) ⊙ gain) + shift"""
+    return add(rescale(multiply(normalise(x, epsilon, fraction_bits), gain), fraction_bits), shift)
 
 
 def softmax(scores: Integers, visible: NDArray[np.bool_], fraction_bits: int) -> Integers:

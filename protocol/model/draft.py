@@ -14,17 +14,20 @@ from gkr_hnd.crypto.exact.matrix import Integers
 from ..registration import HEAD, Model, Stage, Weights
 from ..wire.messages import Choice, Generation
 from . import stages
+from .attention import History
 from .decoding import finished
-from .ops import BAND, Execute, Weigh
+from .ops import BAND, Execute
 
 
 class _Cached(Execute):
     """One stage, fed successive rows of a sequence of at most `length`."""
 
     def __init__(self, stage: Stage, weights: Weights, length: int):
-        super().__init__(stage.parts, weights.matrices)
-        self._stage, self._length = stage, length
-        self._cache: list[Integers] = []
+        # Nothing here is proved, and direct attention gives the bits of proved attention.
+        super().__init__(
+            stage.parts._replace(direct=True), weights.matrices, history=History(capacity=length)
+        )
+        self._stage = stage
 
     def feed(self, x: Integers, start: int, choice: Choice | None = None) -> Integers:
         self.start = start
@@ -32,16 +35,6 @@ class _Cached(Execute):
         self.products.clear()
         self.accumulators.clear()
         return y
-
-    def attention(self, q: Integers, k: Integers, v: Integers, weigh: Weigh) -> Integers:
-        end = self.start + len(q)
-        self._cache = self._cache or [
-            np.zeros((x.shape[1], self._length, x.shape[2]), np.int64) for x in (k, v)
-        ]
-        for cache, rows in zip(self._cache, (k, v), strict=True):
-            cache[:, self.start : end] = rows.swapaxes(0, 1)
-        keys, values = (cache[:, :end] for cache in self._cache)
-        return self._attend(q.swapaxes(0, 1), keys, values, weigh)[-1].swapaxes(0, 1)
 
 
 def draft(model: Model, weights: Callable[[Stage], Weights], generation: Generation) -> list[int]:

@@ -7,22 +7,23 @@ must then justify, so rounding, masks and residuals hold because the evaluator d
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import malformed
 from gkr_hnd.crypto.exact.matrix import Integers, Matrix, matmul
 from gkr_hnd.crypto.exact.tables import Piece, Table
 
 from ..wire.tensors import Reader
-from . import fixedpoint
+from . import direct, fixedpoint
+from .attention import History, Mask, attend, softmax_weights, visible
 
 BAND = 128  # rows of attention scores that are computed together
 _CACHED = 1 << 15  # entries
 
-Mask = NDArray[np.bool_]
+Corrections = Mapping[str, Integers] | None
 Weigh = Callable[[Integers, Mask], Integers]
 
 
@@ -40,13 +41,18 @@ class Parts(NamedTuple):
     fraction_bits: int
     shapes: Mapping[str, tuple[int, int]]
     vectors: Mapping[str, Integers]
+    direct: bool = False  # softmax attention is a direct operator, and not proved
 
 
 class Ops(ABC):
-    def __init__(self, parts: Parts, corrections: Mapping[str, Integers] | None = None):
-        self.fraction_bits, self._shapes, self._vectors = parts
+    """`start` is the position of the first row, and `history` holds the keys and values before it."""
+
+    def __init__(
+        self, parts: Parts, corrections: Corrections = None, start: int = 0, history: History | None = None
+    ):
+        self.fraction_bits, self._shapes, self._vectors, self._direct = parts
         self._corrections = corrections
-        self.start = 0  # the position of the first row; not 0 only in a draft
+        self.start, self.history = start, history or History(start)
         self.products: list[Product] = []
         self.operation = "the input"  # the one under way, for error messages
         self._after = "the input"
@@ -70,14 +76,27 @@ class Ops(ABC):
     def rescale(self, accumulator: Integers) -> Integers:
         return fixedpoint.rescale(accumulator, self.fraction_bits)
 
+    def _apply(self, what: str, function: Callable[..., Integers], x: Integers, *rest: object) -> Integers:
+        """function(x, *rest), which has the shape of x. Every direct operator goes through here."""
+        self.operation = f"{what} after {self._after}"
+        return function(x, *rest)
+
+    def _by_rows(self, what: str, function: Callable[..., Integers], *tables: Integers) -> Integers:
+        return self._apply(what, partial(self.rowwise, function), *tables)
+
     def times(self, a: Integers, b: Integers) -> Integers:
-        """RS(a ⊙ b)"""
-        self.operation = f"a pointwise product after {self._after}"
-        return self.rescale(fixedpoint.multiply(a, b))
+        """RS(a ⊙ b), where b is broadcast over a."""
+        return self.rescale(self._apply("a pointwise product", fixedpoint.multiply, a, b))
 
     def add(self, a: Integers, b: Integers) -> Integers:
-        self.operation = f"an addition after {self._after}"
-        return fixedpoint.add(a, b)
+        return self._apply("an addition", fixedpoint.add, a, b)
+
+    def layer_norm(self, x: Integers, epsilon: float, weight: str, bias: str) -> Integers:
+        gain, shift, f = self.vector(weight), self.vector(bias), self.fraction_bits
+        return self._by_rows("the norm", lambda x: direct.layer_norm(x, gain, shift, epsilon, f), x)
+
+    def activate(self, x: Integers, gap: direct.Curve | None) -> Integers:
+        return self._by_rows("the activation", lambda x: direct.relu(x, self.fraction_bits, gap), x)
 
     def rowwise(self, function: Callable[..., Integers], *tables: Integers) -> Integers:
         """function(*tables), which treats each row alone, a few rows at a time so that they stay in cache."""
@@ -113,8 +132,32 @@ class Ops(ABC):
         self.products.append(Product(Table.dense(x), name, Table.dense(y)))
         return y
 
-    def attention(self, q: Integers, k: Integers, v: Integers, weigh: Weigh) -> Integers:
-        """The accumulator weigh(q·kᵀ, M)·v of causal attention. All three are (T, H, d_h), as is the result.
+    def dense(self, x: Integers, weight: str, bias: str | None = None) -> Integers:
+        """RS(x·W), plus the registered vector `bias` if there is one."""
+        y = self.linear(x, weight)
+        if bias is None:
+            return self._by_rows("the rescaling", self.rescale, y)
+        return self._by_rows("an addition", lambda y: fixedpoint.add(self.rescale(y), self.vector(bias)), y)
+
+    def softmax_attention(
+        self, q: Integers, k: Integers, v: Integers, scale: int, window: int = 0
+    ) -> Integers:
+        """RS(softmax(RS(RS(q·kᵀ)·scale))·v), where a row sees the last `window` keys, or all if that is 0.
+
+        q and the result are (T, H, d_h); k and v are (T, G, d_h). Proved or direct, it has the same bits.
+        """
+        f = self.fraction_bits
+        if not self._direct:
+            return self.rescale(
+                self.attention(q, k, v, partial(softmax_weights, scale=scale, fraction_bits=f), window)
+            )
+        self._remember(k, v)
+        mixed = self._apply("the attention", attend, q, self.history, scale, window, f)
+        self._after = "the attention"
+        return mixed
+
+    def attention(self, q: Integers, k: Integers, v: Integers, weigh: Weigh, window: int = 0) -> Integers:
+        """The accumulator weigh(q·kᵀ, M)·v of causal attention, proved: T queries over start + T keys.
 
         `weigh` works row by row, and must give zero wherever M hides a key.
 
@@ -122,33 +165,48 @@ class Ops(ABC):
         computed or published. The scores are still one product a head: Σ_b (q, zero outside band b)·
         (k, zero past band b)ᵀ, whose inner index is (b, j).
         """
-        q, k, v = (x.swapaxes(0, 1) for x in (q, k, v))
-        _, length, size = q.shape
+        self._remember(k, v)
+        length, heads, size = q.shape
+        q, total = q.swapaxes(0, 1), self.start + length
+        k, v = self.history.between(0, total).astype(np.int64)
+        if len(k) < heads:
+            k, v = (x.repeat(heads // len(x), axis=0) for x in (k, v))
         queries, keys, scores, weights, mixed = [], [], [], [], []
         for band, top in enumerate(range(0, length, BAND)):
             end = min(top + BAND, length)
-            rows, seen, inner = slice(top, end), slice(end), slice(band * size, (band + 1) * size)
-            score, weight, mix = self._attend(q[:, rows], k[:, seen], v[:, seen], weigh)
+            rows, seen, inner = (
+                slice(top, end),
+                slice(self.start + end),
+                slice(band * size, (band + 1) * size),
+            )
+            score, weight, mix = self._attend(q[:, rows], k[:, seen], v[:, seen], weigh, window)
             queries.append(Piece(rows, inner, q[:, rows]))
             keys.append(Piece(inner, seen, k[:, seen].mT))
             scores.append(Piece(rows, seen, score))
             weights.append(Piece(rows, seen, weight))
             mixed.append(Piece(rows, slice(size), mix))
-        depth, values = len(queries) * size, [Piece(slice(length), slice(size), v)]
+        depth, values = len(queries) * size, [Piece(slice(total), slice(size), v)]
         self.products += [
-            Product(Table(length, depth, queries), Table(depth, length, keys), Table(length, length, scores)),
-            Product(Table(length, length, weights), Table(length, size, values), Table(length, size, mixed)),
+            Product(Table(length, depth, queries), Table(depth, total, keys), Table(length, total, scores)),
+            Product(Table(length, total, weights), Table(total, size, values), Table(length, size, mixed)),
         ]
         return np.concatenate([piece.values.swapaxes(0, 1) for piece in mixed])
 
+    def _remember(self, k: Integers, v: Integers) -> None:
+        if self.history.end != self.start:
+            raise ValueError(
+                f"the history ends at row {self.history.end}, and the rows begin at {self.start}"
+            )
+        self.operation = "the keys and values"
+        self.history.extend(k, v)
+
     def _attend(
-        self, q: Integers, k: Integers, v: Integers, weigh: Weigh
+        self, q: Integers, k: Integers, v: Integers, weigh: Weigh, window: int
     ) -> tuple[Integers, Integers, Integers]:
         """Scores, weights and mixed values of the last rows of a sequence, heads first."""
         self.operation = self._after = "the attention scores"
         scores = self._accumulate(q, k.mT)
-        rows, seen = scores.shape[1:]
-        mask = np.tri(rows, seen, seen - rows, dtype=bool)
+        mask = visible(scores.shape[1], scores.shape[2], window)
         weights = self.rowwise(lambda heads: weigh(heads, mask), scores)
         self.operation = self._after = "the product of attention weights and values"
         return scores, weights, self._accumulate(weights, v)
@@ -159,9 +217,14 @@ class Ops(ABC):
 
 class Execute(Ops):
     def __init__(
-        self, parts: Parts, matrices: Mapping[str, Matrix], corrections: Mapping[str, Integers] | None = None
+        self,
+        parts: Parts,
+        matrices: Mapping[str, Matrix],
+        corrections: Corrections = None,
+        start: int = 0,
+        history: History | None = None,
     ):
-        super().__init__(parts, corrections)
+        super().__init__(parts, corrections, start, history)
         self._matrices = matrices
         self.accumulators: list[Integers] = []
 
@@ -175,8 +238,15 @@ class Execute(Ops):
 
 
 class Scan(Ops):
-    def __init__(self, parts: Parts, witness: Reader, corrections: Mapping[str, Integers] | None = None):
-        super().__init__(parts, corrections)
+    def __init__(
+        self,
+        parts: Parts,
+        witness: Reader,
+        corrections: Corrections = None,
+        start: int = 0,
+        history: History | None = None,
+    ):
+        super().__init__(parts, corrections, start, history)
         self._witness = witness
 
     def _accumulate(self, left: Integers, right: Integers | str) -> Integers:
@@ -198,8 +268,8 @@ class Shape(NamedTuple):
 class Outline(Ops):
     """Runs a stage on one row of zeros, to learn which products it has at `rows` rows."""
 
-    def __init__(self, parts: Parts, rows: int):
-        super().__init__(parts)
+    def __init__(self, parts: Parts, rows: int, start: int = 0):
+        super().__init__(parts, start=start)
         self._rows = rows
         self.shapes: list[Shape] = []
 
@@ -211,8 +281,14 @@ class Outline(Ops):
     def _select(self, indices: Integers, name: str) -> Integers:
         return self._accumulate(indices[:, None], name)
 
-    def attention(self, q: Integers, k: Integers, v: Integers, weigh: Weigh) -> Integers:
+    def _apply(self, what: str, function: Callable[..., Integers], x: Integers, *rest: object) -> Integers:
+        return np.zeros(x.shape, np.int64)
+
+    def _remember(self, k: Integers, v: Integers) -> None:
+        pass
+
+    def attention(self, q: Integers, k: Integers, v: Integers, weigh: Weigh, window: int = 0) -> Integers:
         _, heads, size = q.shape
-        bands = -(-self._rows // BAND)
-        self.shapes += [Shape(None, heads, bands * size, self._rows), Shape(None, heads, self._rows, size)]
+        bands, total = -(-self._rows // BAND), self.start + self._rows
+        self.shapes += [Shape(None, heads, bands * size, total), Shape(None, heads, total, size)]
         return np.zeros_like(q)

@@ -3,9 +3,7 @@
 import re
 from types import SimpleNamespace
 
-import numpy as np
 from second_encoding import (
-    LARGEST,
     PAGE,
     cut,
     decode,
@@ -17,7 +15,6 @@ from second_encoding import (
     token_digest,
 )
 from second_proof import point, tensor_shapes, tile_grid, tiles, variables, vectors, verify_proof
-from second_schedule import Arithmetic
 
 KNOWN = re.findall(r"^ +\| `(\S+)` \| `(\S+)` \| `(\S+)` \| `(\S+)` \|$", PAGE, re.M)[1:]
 ACTIVATIONS = "gelu_new", "gelu_pytorch_tanh", "gelu_fast", "gelu", "relu"
@@ -56,16 +53,7 @@ def check_use(model, stages):
         point(data)
     for stage in stages:
         tiles(model, stage)
-        clear = {name: np.array(values, dtype=object) for name, values in vectors(model, stage).items()}
-        if model.family == "gpt2" and stage.name in model.blocks:
-            check_range(Arithmetic(model), clear)
-
-
-def check_range(arithmetic, clear):
-    u = clear["attn.c_proj.bias"]
-    scaled = arithmetic.normalise(u) * clear["ln_2.weight"]
-    sums = arithmetic.rs(scaled) + clear["ln_2.bias"], u + clear["mlp.c_proj.bias"]
-    need(all(max(abs(values)) <= LARGEST for values in (arithmetic.centre(u), scaled, *sums)), "range")
+        vectors(model, stage)
 
 
 # Checking a receipt

@@ -12,7 +12,7 @@ from support.parties import Parties, random_checkpoint, rejected
 
 from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.exact.matrix import Matrix
-from gkr_hnd.protocol.families import FAMILIES, Config, Family, Tensor
+from gkr_hnd.protocol.families import FAMILIES, Config, Family, Memory, Tensor
 from gkr_hnd.protocol.families.base import Heads, Width
 from gkr_hnd.protocol.model.direct import Curve, normalise, relu, softmax
 from gkr_hnd.protocol.model.ops import BAND
@@ -61,6 +61,9 @@ class Toy(Family):
         h = self._norm(ops, u, "norm2")
         gate, up = (ops.rescale(ops.linear(h, w)) for w in ("gate", "up"))
         return ops.add(u, ops.rescale(ops.linear(ops.times(relu(gate, f, SILU), up), "down")))
+
+    def memory(self, index):
+        return Memory(self.heads, self.width // self.heads)
 
     def final_norm(self, ops, x):
         return self._norm(ops, x, "norm")
