@@ -17,9 +17,10 @@ from gkr_hnd.crypto.exact.matrix import Matrix
 from gkr_hnd.crypto.hashing import Blob, digest
 
 from .families import FAMILIES, Family, Tensor
+from .language import Language, count_pieces, unpack_pieces
 from .model.ops import Parts
 from .wire import tensors
-from .wire.encoding import Between, Digest, Key, Name, Record
+from .wire.encoding import Between, Digest, Key, Name, Record, only_in
 from .wire.limits import FRACTION_BITS, MAX_REGISTRATION_BYTES, MAX_STAGES
 from .wire.messages import Token
 from .wire.signed import Signed
@@ -45,14 +46,14 @@ class StageRegistration:
     tensors: Annotated[tuple[Committed, ...], Between(1, 64)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Registration(Record):
     tag = "registration"
 
-    registrar: Key
+    registrar: Key = only_in(1, b"")
     family: Name
-    architecture: Annotated[bytes, Between(1, 4096)]  # the family's own record
-    source: Digest  # of the checkpoint's values before quantising: a label that the registrar attests
+    architecture: Annotated[bytes, Between(1, 1 << 16)]  # the family's own record
+    source: Digest = only_in(1, b"")  # of the values before quantising: a label that the registrar attests
     relation: Name
     fraction_bits: Annotated[int, Between(FRACTION_BITS[0], FRACTION_BITS[-1])]
     numeric_rules: Name
@@ -61,7 +62,12 @@ class Registration(Record):
     g2: Annotated[bytes, Between(0, mlkzg.MAX_VARIABLES * curve.G2_COMPRESSED)]
     stages: Annotated[tuple[StageRegistration, ...], Between(1, MAX_STAGES)]
     tokenizer: Digest | None
-    end_of_text: Token | None
+    end_of_text: Token | None  # what an empty prompt starts from; in format 1, the one end token too
+    language: Language | None = only_in(2, None)  # none for a backbone
+
+    @property
+    def version(self) -> int:
+        return 1 if self.registrar else 2
 
 
 class Weights(NamedTuple):
@@ -101,12 +107,23 @@ class Model:
         ) != (NUMERIC_RULES, tiles.SCHEME):
             raise Rejected(Reason.VERSION, "the model needs a newer gkr-hnd: its family or scheme is unknown")
         self.family = FAMILIES[record.family].decode(record.architecture)
-        _expect(record.registrar == signed.key, "its signer")
+        _expect(record.registrar in (signed.key, b""), "its signer")
         _expect(self.family.consistent(), "its dimensions")
         expected = stage_tensors(self.family)
         _expect([stage.name for stage in record.stages] == list(expected), "its stages")
         self.stages = {stage.name: Stage(self, stage, expected[stage.name]) for stage in record.stages}
         self.blocks = [name for name in self.stages if name not in (EMBED, HEAD)]
+        self.format, language = record.version, record.language
+        _expect(bool(language) == (self.format > 1 and self.family.vocabulary > 0), "its language")
+        self.language = language or Language(() if record.end_of_text is None else (record.end_of_text,))
+        self.ends = self.language.ends
+        self.choosable = count_pieces(self.language.pieces) or self.family.vocabulary
+        _expect(self.choosable <= self.family.vocabulary, "its tokens")
+
+    @cached_property
+    def pieces(self) -> list[bytes]:
+        """The bytes of each token. Empty in format 1, and for a model with no tokenizer."""
+        return unpack_pieces(self.language.pieces)
 
     @cached_property
     def verifying_key(self) -> list[G2]:

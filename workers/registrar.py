@@ -20,6 +20,7 @@ from gkr_hnd.crypto.exact.matrix import Floats
 from gkr_hnd.crypto.hashing import digest
 from gkr_hnd.crypto.keys import SecretKey
 from gkr_hnd.protocol.families import Family, Tensor
+from gkr_hnd.protocol.language import Language
 from gkr_hnd.protocol.model.fixedpoint import quantise
 from gkr_hnd.protocol.registration import (
     NUMERIC_RULES,
@@ -48,6 +49,7 @@ class Source:
     read: Callable[[str], NDArray[Any]]
     tokenizer: bytes | None = None  # tokenizer.json
     end_of_text: int | None = None
+    language: Language | None = None  # without one, `end_of_text` is the one end token
 
 
 def check_options(source: Source, fraction_bits: int, relation: str) -> None:

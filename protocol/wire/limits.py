@@ -7,6 +7,7 @@ MAX_WIDTH = 65_536  # d and d_ff
 MAX_HEADS = 256
 MAX_BLOCKS = 256
 MAX_VOCABULARY = 1 << 19
+MAX_STOPS, MAX_STOP_LENGTH = 16, 256  # stop strings, and the characters of one
 MAX_EVALUATORS = 8  # per block
 MAX_FIELD_ENTRIES = 1 << 22  # in the matrix products of one block of the field relation
 FRACTION_BITS = range(8, 25)

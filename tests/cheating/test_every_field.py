@@ -23,7 +23,7 @@ from gkr_hnd.protocol.relations.field import GkrArgument
 from gkr_hnd.protocol.relations.products import ProductArgument
 from gkr_hnd.protocol.verdict import Pending
 from gkr_hnd.protocol.wire.encoding import Record
-from gkr_hnd.protocol.wire.messages import Decision, Proof, Query, Receipt, Request, Response, Statement
+from gkr_hnd.protocol.wire.messages import Decision, Proof, Query, Receipt, Request, Response, Segment, Statement
 from gkr_hnd.protocol.wire.signed import Signed
 
 REASONS = {
@@ -180,7 +180,7 @@ REASONS = {
     },
 }
 # A statement is sent only within a proof. Only the verifier holds the key to what is pending.
-NEVER_SENT = {Family, Statement, Pending}
+NEVER_SENT = {Family, Statement, Pending, Segment}
 # Of each kind of job, the stages that are attacked, each with another whose messages are its twins.
 STAGES = {
     ("derived", "0"): "1",

@@ -283,22 +283,22 @@ def test_a_witness_that_brings_its_own_padding(s):
 # Keys and proofs without a version: EZKL.
 
 
-def of_version_two(data):
+def of_version_three(data):
     tag, _, *fields = msgpack.unpackb(data)
-    return msgpack.packb([tag, 2, *fields])
+    return msgpack.packb([tag, 3, *fields])
 
 
 @both_relations
 def test_messages_of_another_version(kind):
     s = scene(kind)
     proof, prover = s.decision(BLOCK).proof, s.keys["prover"]
-    argument = of_version_two(Proof.decode(proof.body).argument)
+    argument = of_version_three(Proof.decode(proof.body).argument)
     with rejected(Reason.VERSION, BLOCK, "verify"):
         s.submit(BLOCK, None, resigned(prover, Proof, proof, argument=argument))
     with dropped(Reason.VERSION):
-        s.submit(BLOCK, None, signing(prover, of_version_two(proof.body)))
+        s.submit(BLOCK, None, signing(prover, of_version_three(proof.body)))
     with dropped(Reason.VERSION):
-        Model(signing(s.keys["registrar"], of_version_two(s.job.model.signed.body)))
+        Model(signing(s.keys["registrar"], of_version_three(s.job.model.signed.body)))
     with pytest.raises(BadInput, match="from a newer gkr-hnd"):
         audit.read_receipt(audit.write_receipt(s.receipt).replace(b" 1\n", b" 2\n", 1))
 

@@ -85,9 +85,9 @@ def test_a_value_outside_the_schema(name, value):
 
 def test_another_version_is_told_from_another_record():
     with rejected(Reason.VERSION):
-        Sample.decode(packed(version=2))
+        Sample.decode(packed(version=3))
     with rejected(Reason.MALFORMED):
-        Sample.decode(packed(tag="gkr-hnd/other", version=2))
+        Sample.decode(packed(tag="gkr-hnd/other", version=3))
 
 
 @pytest.mark.parametrize(

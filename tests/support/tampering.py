@@ -12,13 +12,14 @@ import msgpack
 
 from gkr_hnd.crypto.errors import Rejected
 from gkr_hnd.crypto.field import P, Scalar
+from gkr_hnd.protocol.wire.encoding import fields_in
 
 SCALARS = tuple[Scalar, ...]
 
 
-def fields_of(kind):
+def fields_of(kind, version=1):
     hints = get_type_hints(kind, include_extras=True)
-    return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
+    return {field.name: hints[field.name] for field in fields_in(kind, version)}
 
 
 def paths(hint):

@@ -26,6 +26,7 @@ from gkr_hnd.protocol.registration import NUMERIC_RULES, RELATIONS, Registration
 from gkr_hnd.protocol.relations.field import GkrArgument
 from gkr_hnd.protocol.relations.products import ProductArgument
 from gkr_hnd.protocol.wire import messages
+from gkr_hnd.protocol.wire.encoding import fields_in
 
 
 @cache
@@ -122,7 +123,7 @@ def of_page(kind):
 def of_product(hint):
     if dataclasses.is_dataclass(hint):
         hints = get_type_hints(hint, include_extras=True)
-        return [(field.name, of_product(hints[field.name])) for field in dataclasses.fields(hint)]
+        return [(field.name, of_product(hints[field.name])) for field in fields_in(hint, 1)]
     if not get_args(hint):
         return (str, 1, 64) if issubclass(hint, StrEnum) else hint
     kind, bounds = get_args(hint)
@@ -134,6 +135,7 @@ def of_product(hint):
 
 
 TAGGED = [kind for kind in vars(messages).values() if dataclasses.is_dataclass(kind) and hasattr(kind, "tag")]
+TAGGED.remove(messages.Segment)
 
 
 @pytest.mark.parametrize("kind", [*TAGGED, *FAMILIES.values(), Registration, ProductArgument, GkrArgument])
