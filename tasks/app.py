@@ -10,6 +10,7 @@ from celery import Celery
 from kombu import Exchange, Queue
 
 from . import ending, steps
+from .broker.consumer import complaints
 from .broker.message import Step
 from .delivery import Delivery, Site, handle
 
@@ -69,7 +70,9 @@ def create_app(site: Site) -> Celery:
 def _task(site: Site, step: Step, work: Callable[[Delivery], str]) -> Callable[..., Any]:
     def run(argument: bytes) -> str:
         outcome = handle(site, argument, work)
-        if outcome.startswith(("dropped", "postponed", "rejected", "failed")):
+        if outcome.startswith("postponed"):  # one outage postpones every step
+            complaints.warn(repr(outcome))
+        elif outcome.startswith(("dropped", "rejected", "failed")):
             log.warning("%s %r", step, outcome)
         return outcome
 

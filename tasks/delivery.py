@@ -85,10 +85,19 @@ def handle(site: Site, argument: bytes, work: Callable[[Delivery], str]) -> str:
                 return delivery.give_up(
                     Cause.OVERFLOW if isinstance(error, Overflow) else Cause.CANNOT, str(error)
                 )
+            except OSError as error:  # no crash of the step: it goes on once the disk is repaired
+                raise Unavailable(disk_fault(error)) from None
     except (Rejected, BadInput) as error:
         return f"dropped: {error}"
     except Unavailable as error:
         return f"postponed: {error}"
+    except OSError as error:
+        return f"postponed: {disk_fault(error)}"
+
+
+def disk_fault(error: OSError) -> str:
+    """Faults of the network never come as `OSError`: `Broker.faults` has named them."""
+    return f"this host cannot use {error.filename or 'its own files'}: {error.strerror or error}"
 
 
 def abandon(site: Site, argument: bytes) -> None:

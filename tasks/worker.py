@@ -14,7 +14,7 @@ from typing import Any
 import billiard
 from celery import bootsteps, signals
 from celery.exceptions import SecurityWarning
-from celery.worker import consumer, state
+from celery.worker import state
 
 from gkr_hnd.crypto.errors import Error, Unavailable
 from gkr_hnd.crypto.keys import key_id
@@ -23,6 +23,7 @@ from gkr_hnd.workers.home.identity import Role
 
 from .app import create_app
 from .broker.connection import Broker
+from .broker.consumer import PatientConsumer, complaints
 from .broker.presence import INTERVAL, Monitor
 from .delivery import Site, abandon
 from .process import tune
@@ -36,11 +37,15 @@ app = create_app(site)
 warnings.filterwarnings("ignore", category=SecurityWarning)  # about running pickle as root; we accept none
 
 
-class Consumer(consumer.Consumer):  # type: ignore[misc]
+class Consumer(PatientConsumer):
     def __init__(self, *args: Any, **options: Any):
         # Both act on what other workers say, whatever the command line.
         super().__init__(*args, **options | {"without_gossip": True, "without_mingle": True})
         self._flush_due = 0.0
+
+    def owners(self) -> list[bytes]:
+        served = {name.partition(".")[0] for name in self.app.amqp.queues.consume_from}
+        return [key.public for key in _home.keys.values() if key_id(key.public) in served]
 
     def on_send_event_buffered(self) -> None:
         """Celery would publish each event at once, and wait for the reply before it takes the next task."""
@@ -84,7 +89,7 @@ class Housekeeping(bootsteps.StartStopStep):  # type: ignore[misc]
         if state.should_stop is not None:
             self.retire(parent.hostname)
             return
-        with suppress(Unavailable):
+        try:
             for role in self._queues:
                 site.store(role).sweep()
             for role, queues in self._queues.items():
@@ -93,6 +98,8 @@ class Housekeeping(bootsteps.StartStopStep):  # type: ignore[misc]
             # For Flower, which cannot ask: remote control is off.
             served = [queue for queues in self._queues.values() for queue in queues]
             parent.event_dispatcher.send("worker-pool", queues=served, processes=parent.pool.num_processes)
+        except Unavailable as error:
+            complaints.warn(f"{error}; still trying")
 
 
 app.conf.worker_consumer = f"{__name__}:Consumer"

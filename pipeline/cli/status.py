@@ -39,10 +39,12 @@ def status(
 def _describe(summary: dict[str, Any]) -> str:
     models, jobs = summary["models"], summary["jobs"]
     columns = ["model", "block", "role", "party", "depth", "processes"]
+    problem = summary["problem"]
+    # Workers cannot announce themselves to a server that refuses writes, so then nobody is called absent.
     queues = [
-        [*(place[name] for name in columns), "" if place["served"] else "<- nobody serves this queue"]
-        for place in summary["queues"]
+        [*(place[name] for name in columns), "" if problem else _mark(place)] for place in summary["queues"]
     ]
+    seen = f"queues on {summary['broker']}\n{table([*columns, ''], queues)}"
     recent = table(
         ["job", "model", "status"], [[job["job"][:12], job["model"], job["status"]] for job in jobs]
     )
@@ -51,6 +53,14 @@ def _describe(summary: dict[str, Any]) -> str:
         [
             table(["model", "id"], [list(item) for item in models.items()]) if models else "no models",
             f"{recent}\nin all: {counts}" if jobs else "no jobs",
-            summary["problem"] or f"queues on {summary['broker']}\n{table([*columns, ''], queues)}",
+            *([seen] if queues or not problem else []),
+            *([problem] if problem else []),
         ]
     )
+
+
+def _mark(place: dict[str, Any]) -> str:
+    if place["served"]:
+        return ""
+    lacking = place["running"] and place["block"] != "compose"
+    return "<- nobody serves this queue" + (": the party runs, but without this block" if lacking else "")

@@ -199,9 +199,8 @@ class Client:
         ):
             while not cluster.ready.is_set():
                 if time.monotonic() > deadline:
-                    raise Unavailable(
-                        f"the pools do not serve after {timeout:g} s; is {cluster.broker.label} up?"
-                    )
+                    cause = cluster.problem or f"is {cluster.broker.label} up?"
+                    raise Unavailable(f"the pools do not serve after {timeout:g} s; {cause}")
                 cluster.wait(0.02)
             yield
 

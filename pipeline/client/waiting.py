@@ -1,5 +1,6 @@
 """Waiting for a job to end, never in silence, and starting a cluster for it when asked to."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
@@ -9,7 +10,7 @@ from gkr_hnd.protocol.job import Job
 from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.tasks.broker.presence import Monitor
 from gkr_hnd.tasks.broker.queues import POOL_ROLES
-from gkr_hnd.tasks.delivery import Site
+from gkr_hnd.tasks.delivery import Site, disk_fault
 from gkr_hnd.tasks.dispatcher import Dispatcher
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.ledger import Entry, Ledger, Status
@@ -28,6 +29,8 @@ class Waiter:
         self._home, self._broker, self._ledger, self._job, self._notify = home, broker, ledger, job, notify
         self._monitor = Monitor(broker)
         self._cluster: Cluster | None = None
+        self._stuck: str | None = None  # why our own dispatcher last failed
+        self._refused = -math.inf  # when the server last did
         # So that a job moves under plain Celery workers too. It rests while a supervisor's own is at work.
         self._dispatcher = Dispatcher(Site(home, broker))
 
@@ -55,10 +58,15 @@ class Waiter:
 
     def _dispatch(self) -> bool:
         """Whether the broker answered. The lock is not kept: a supervisor may know a broker that does."""
-        with suppress(Unavailable), closing(self._dispatcher):
-            self._dispatcher.tick()
-            return True
-        return False
+        self._stuck = None
+        try:
+            with closing(self._dispatcher):
+                self._dispatcher.tick()
+        except Unavailable as error:
+            self._stuck = str(error)
+        except OSError as error:
+            self._stuck = disk_fault(error)
+        return not self._stuck
 
     def _serve(self, stack: ExitStack) -> Cluster | None:
         lock = self._home.lock("cluster")
@@ -72,7 +80,10 @@ class Waiter:
             lock.release()
             return None
         stack.callback(lock.release)
-        output = stack.enter_context((self._home.run / _LOG).open("wb"))
+        try:
+            output = stack.enter_context((self._home.run / _LOG).open("wb"))
+        except OSError as error:
+            raise Unavailable(disk_fault(error)) from None
         return stack.enter_context(Cluster(Plan(self._home, roles, merged=True), self._broker, output))
 
     def _grace(self) -> float:
@@ -82,9 +93,18 @@ class Waiter:
         return 4 * _GRACE if self._home.lock("cluster").taken() else _GRACE
 
     def _obstacle(self, entry: Entry) -> str | None:
-        if self._cluster and self._cluster.failing:
-            return f"the cluster that was started for this job keeps dying; see {self._home.run / _LOG}"
-        return overview.obstacle(self._home, self._monitor, self._job, entry.name, entry.size)
+        cluster = self._cluster
+        if cluster and cluster.failing:
+            dying = f"the cluster that was started for this job keeps dying; see {self._home.run / _LOG}"
+            return overview.outage(self._home, Unavailable(dying))
+        try:
+            found = overview.obstacle(self._home, self._monitor, self._job, entry.name, entry.size)
+        except Unavailable as error:
+            self._refused = time.monotonic()
+            return overview.outage(self._home, error)
+        if time.monotonic() - self._refused < _GRACE:  # workers have yet to reconnect
+            return "the server has only just come back"
+        return (cluster.problem if cluster else self._stuck) or found
 
     def _backlog(self, entry: Entry) -> str | None:
         if entry.status != Status.QUEUED or not (running := self._ledger.counts().get(Status.RUNNING)):

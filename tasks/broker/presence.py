@@ -5,12 +5,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
+from redis import ResponseError
+
 from gkr_hnd.crypto.errors import Foreign
 from gkr_hnd.crypto.keys import SecretKey, key_id
 from gkr_hnd.protocol.wire.encoding import Between, Record, Time
 from gkr_hnd.protocol.wire.signed import Signed
 
 from .connection import Broker
+from .store import probe
 
 INTERVAL = 1.0  # between a worker's announcements
 _FRESH = 4  # seconds, by the server's clock, so that hosts need not agree on the time
@@ -37,6 +40,16 @@ class Monitor:
     def __init__(self, broker: Broker):
         self._broker = broker
         self._redis: Any = broker.connect()
+
+    def check(self, owners: Iterable[bytes], room: bool = True) -> None:
+        """Raises `Unavailable` unless the server takes these owners' writes. It changes nothing.
+
+        Ask before blaming workers: they cannot announce themselves to a server that refuses writes.
+        """
+        with self._broker.faults():
+            self._redis.ping()
+            for owner in owners:
+                probe(self._redis, key_id(owner), room)
 
     def announce(self, key: SecretKey, node: str, queues: Sequence[str], processes: int) -> None:
         with self._broker.faults():
@@ -83,8 +96,14 @@ class Monitor:
             return list(pipe.execute())
 
     def memory(self) -> Memory:
+        """A server that keeps INFO from us counts as having no limit."""
         with self._broker.faults():
-            info = self._redis.info("memory")
+            try:
+                info = self._redis.info("memory")
+            except ResponseError as error:
+                if error.status_code not in ("ERR", "NOPERM"):
+                    raise
+                info = {}
         used, limit = (info.get(name) for name in ("used_memory", "maxmemory"))
         return Memory(
             used if isinstance(used, int) else 0, limit if isinstance(limit, int) and limit else math.inf

@@ -23,9 +23,11 @@ from gkr_hnd.protocol.wire.limits import MAX_BLOB_BYTES, MAX_MESSAGE_BYTES, MAX_
 from gkr_hnd.protocol.wire.signed import Signed
 
 from .connection import Broker
+from .faults import QUERY_BUFFER
 from .message import Message, Step, envelope
 
-CHUNK = 1 << 20
+CHUNK = QUERY_BUFFER - (64 << 10)  # with room for the rest of its command
+_FORMER_CHUNK = 1 << 20  # blobs that were stored so are still read
 # The client's clock ends a job, by withdrawing its request. Other hosts' clocks may be this far ahead.
 CLOCK_SKEW = 3600
 _REREAD_RATE = 20e6  # bytes a second that checking one job's blobs for damage may cost
@@ -71,7 +73,9 @@ class Store:
             step, job.root, request.model, stage, request.client, request.verifier, recipient, payload
         )
         if self.redis.llen(message.queue) < (_QUEUE_LIMIT_FOR_REPEATS if repeat else _QUEUE_LIMIT):
-            self.redis.lpush(message.queue, json.dumps(envelope(Signed.by(self.key, message), message)))
+            item = json.dumps(envelope(Signed.by(self.key, message), message))
+            with self.broker.faults(len(item)):
+                self.redis.lpush(message.queue, item)
 
     @_guarded
     def post_request(self, job: Job) -> None:
@@ -87,7 +91,12 @@ class Store:
     @_guarded
     def request(self, verifier: bytes, root: bytes) -> bytes:
         """Empty once the job has ended."""
-        return bytes(self.redis.getrange(_public(key_id(verifier), root, "request"), 0, MAX_REQUEST_BYTES))
+        key = _public(key_id(verifier), root, "request")
+        if not (posted := self.redis.getrange(key, 0, MAX_REQUEST_BYTES)):
+            # A former primary still answers reads, and knows no new job. Only a write leads us away from it.
+            probe(self.redis, self._owner, room=False)
+            posted = self.redis.getrange(key, 0, MAX_REQUEST_BYTES)
+        return bytes(posted)
 
     @_guarded
     def put(self, job: Job, blob: Blob) -> None:
@@ -108,9 +117,9 @@ class Store:
         size = _number(size)
         if not first or size > min(limit, MAX_BLOB_BYTES):
             raise Unavailable(f"blob {digest.hex()[:12]} is missing, or larger than it can be")
-        data = bytearray(first)
-        for index in range(1, -(-size // CHUNK)):
-            data += (self.redis.hget(key, index) or b"")[:CHUNK]
+        data, chunk = bytearray(first), _FORMER_CHUNK if len(first) > CHUNK else CHUNK
+        for index in range(1, -(-size // chunk)):
+            data += (self.redis.hget(key, index) or b"")[:chunk]
         if (blob := Blob(data)).digest != digest:
             raise Unavailable(f"blob {digest.hex()[:12]} is damaged")
         return blob
@@ -136,7 +145,9 @@ class Store:
     @_guarded
     def remember(self, job: Job, slot: str, *values: bytes) -> Memo:
         memo = Memo(job.root, slot, int(time.time()), values)
-        self.keep(job, {f"memo.{slot}": Signed.by(self.key, memo).encode()}).execute()
+        data = Signed.by(self.key, memo).encode()
+        with self.broker.faults(len(data)):
+            self.keep(job, {f"memo.{slot}": data}).execute()
         return memo
 
     @_guarded
@@ -178,6 +189,14 @@ class Store:
         names = (field.decode("ascii", "replace") for field in fields)
         if blobs := [_public(self._owner, root, name[5:]) for name in names if name.startswith("blob.")]:
             self.redis.delete(*blobs)
+
+
+def probe(redis: Any, owner: str, room: bool) -> None:
+    """Writes that change nothing, and that a server refuses whenever it would refuse a job's."""
+    first, second = (f"{owner}.private.probe.{{{tag}}}" for tag in "ab")
+    redis.delete(first, second)  # in two slots, as a worker's queues are: cluster mode refuses that
+    if room:
+        redis.set(first, b"", xx=True)
 
 
 def _public(owner: str, root: bytes, name: str) -> str:

@@ -10,6 +10,7 @@ from support.live_relay import Relay
 from support.live_tools import Batch, child_of, places, small_home
 
 from gkr_hnd.pipeline import Client
+from gkr_hnd.pipeline.cluster.server import program
 from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.workers.home.home import Home
 
@@ -54,7 +55,7 @@ def test_whole_workers_are_killed(bench):
 
 def test_the_server_is_killed(bench):
     batch = bench.jobs()
-    child_of(bench.up, "valkey-server").kill()
+    child_of(bench.up, program().name).kill()
     batch.check()
     wait_for(lambda: {row["served"] for row in places(bench.home).values()} == {True}, "all to serve again")
 

@@ -12,6 +12,7 @@ from support.live_harness import CORRECTIONS, INPUT, expected, wait_for
 from support.live_tools import Batch, child_of, small_checkpoint, small_input
 
 from gkr_hnd.pipeline import Client
+from gkr_hnd.pipeline.cluster.server import program
 from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.workers.home.home import Home
 
@@ -75,7 +76,7 @@ def test_status_shows_every_queue_served(lab, up):
 def test_the_embedded_server_is_this_users_alone(lab, up):
     socket = Broker.of(Home(lab.folder / "home")).socket
     assert [stat.S_IMODE(path.stat().st_mode) for path in (socket, socket.parent)] == [0o600, 0o700]
-    assert child_of(up, "valkey-server")
+    assert child_of(up, program().name)
     assert not [found for process in up.descendants() for found in process.net_connections("inet")]
 
 

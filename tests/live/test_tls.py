@@ -50,7 +50,7 @@ def test_a_wrong_ca_host_or_password_is_named(lab, url, change, message):
 
 def test_a_worker_with_a_wrong_password_says_so_and_shows_it_nowhere(lab, url):
     worker = lab.worker(lab.home(), "evaluator", "--broker", url(password=f"{PASSWORD}-not"))
-    wait_for(lambda: "refuses the user name" in worker.err and "consumer" in worker.err, "both complaints")
+    wait_for(lambda: worker.err.count("refuses the user name") >= 2, "both complaints")
     assert not [process for process in lab.running() if PASSWORD in " ".join(process.cmdline())]
     outcome = worker.stop()
     assert "ready" not in outcome.out

@@ -313,6 +313,13 @@ def test_a_full_redis_does_not_count_as_a_crash(desk):
         assert outcome.startswith("postponed: Redis is full")
 
 
+def test_a_fault_of_the_disk_is_named_and_does_not_count_as_a_crash(desk, tmp_path):
+    job = desk.job()
+    for _ in range(6):
+        outcome = desk.deliver(job, Step.PROVE, "prover", work=lambda delivery: tmp_path.read_bytes())
+        assert outcome == f"postponed: this host cannot use {tmp_path}: Is a directory"
+
+
 def test_a_step_that_always_raises_is_given_up(desk):
     job = desk.job()
     for _ in range(4):
