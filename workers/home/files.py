@@ -5,11 +5,13 @@ import math
 import os
 import re
 import secrets
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, Self
+from weakref import WeakSet
 
 from gkr_hnd.crypto.errors import BadInput
 
@@ -52,30 +54,36 @@ def check_name(what: str, name: str) -> str:
     return name
 
 
+# Hold this while a descriptor is open that a forked child must not keep, and could not know to close.
+no_fork = threading.RLock()
+_held: WeakSet["Lock"] = WeakSet()
+
+
 class Lock:
+    """Belongs to the process that took it. A forked child neither keeps it nor can release it."""
+
     def __init__(self, path: Path):
-        self._path = path
+        self._path, self._pid = path, 0
         self._file: BinaryIO | None = None
 
     def acquire(self, patience: float = 0) -> bool:
         """Whether this object holds the lock, after trying for so many seconds."""
         deadline = time.monotonic() + patience
-        while self._file is None:
-            file = self._path.open("ab")
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                self._file = file
-            except BlockingIOError:
-                file.close()
-                if time.monotonic() >= deadline:
-                    return False
-                time.sleep(0.01)
+        while self._file is None and not self._try():
+            if time.monotonic() >= deadline:
+                return False
+            time.sleep(0.01)
         return True
 
     def release(self) -> None:
-        if self._file is not None:
-            self._file.close()
-            self._file = None
+        with no_fork:
+            if self._file is not None:
+                # Closing is not enough while a child that was forked a moment ago still has the descriptor.
+                if self._pid == os.getpid():
+                    fcntl.flock(self._file, fcntl.LOCK_UN)
+                self._file.close()
+                self._file = None
+                _held.discard(self)
 
     def taken(self) -> bool:
         """Whether someone else holds it."""
@@ -91,3 +99,24 @@ class Lock:
 
     def __exit__(self, *exception: object) -> None:
         self.release()
+
+    def _try(self) -> bool:
+        with no_fork:
+            file = self._path.open("ab", buffering=0)
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                file.close()
+                return False
+            self._file, self._pid = file, os.getpid()
+            _held.add(self)
+            return True
+
+
+def _disown() -> None:
+    for lock in list(_held):
+        lock.release()
+    no_fork.release()
+
+
+os.register_at_fork(before=no_fork.acquire, after_in_parent=no_fork.release, after_in_child=_disown)

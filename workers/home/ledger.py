@@ -1,8 +1,8 @@
 """The durable state of a client's jobs, in SQLite. Redis holds nothing that cannot be made again from it."""
 
 import sqlite3
-import threading
 import time
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
@@ -15,6 +15,7 @@ from gkr_hnd.crypto.header import VERSION, check_version
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.wire.limits import MAX_OPEN_JOBS
 
+from .connection import Connection
 from .files import Lock
 
 
@@ -75,7 +76,8 @@ class Ledger:
     """A job's items are `input/N`, `decision/STAGE`, `silent/STAGE/KEY`, `sender`, `output` and `receipt`."""
 
     def __init__(self, home: Path):
-        self._path, self._local = home / "jobs.sqlite", threading.local()
+        self._path, self._shared = home / "jobs.sqlite", Connection()
+        weakref.finalize(self, self._shared.discard)
 
     def add(self, order: Order, name: str) -> None:
         job, request = order.job.root.hex(), order.job.request
@@ -201,16 +203,15 @@ class Ledger:
     @contextmanager
     def _connection(self) -> Iterator[sqlite3.Connection]:
         try:
-            if not hasattr(self._local, "db"):
-                self._local.db = self._connect()
-            yield self._local.db
+            with self._shared.use(self._connect) as db:
+                yield db
         except sqlite3.DatabaseError as error:
             if type(error) not in (sqlite3.OperationalError, sqlite3.DatabaseError):
                 raise
             raise Unavailable(f"cannot use {self._path}: {error}") from None
 
     def _connect(self) -> sqlite3.Connection:
-        db = sqlite3.connect(self._path, timeout=60, isolation_level=None)
+        db = sqlite3.connect(self._path, timeout=60, isolation_level=None, check_same_thread=False)
         if not db.execute("PRAGMA user_version").fetchone()[0]:
             # SQLite does not wait for the lock that a change of journal mode needs.
             with Lock(self._path.with_suffix(".lock")):
