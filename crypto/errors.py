@@ -6,6 +6,8 @@ from enum import StrEnum
 class Error(Exception):
     """Base of every error that gkr-hnd raises on purpose."""
 
+    job: str | None = None  # the id of the job that the client was waiting for
+
 
 class BadInput(Error):
     """The caller's file, argument or configuration cannot be used. Trying again will not help."""
@@ -17,6 +19,8 @@ class Overflow(BadInput):
 
 class Unavailable(Error):
     """A server, a worker or a resource is missing. Nothing was decided."""
+
+    status: str | None = None  # of that job
 
 
 class Reason(StrEnum):

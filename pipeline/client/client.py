@@ -1,15 +1,17 @@
 """The Python client: submit a job, wait, and receive a verified result."""
 
 import logging
+import os
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from gkr_hnd.crypto.errors import BadInput, Overflow, Reason, Rejected, Unavailable
+from gkr_hnd.crypto.errors import BadInput, Error, Overflow, Reason, Rejected, Unavailable
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol.audit import read_receipt
 from gkr_hnd.protocol.job import Job
@@ -21,6 +23,7 @@ from gkr_hnd.workers.home.home import Home, PathLike
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Entry, Ledger, Order, Status
 
+from . import arguments
 from .attest import attest
 from .language import generated, prompt_tokens
 from .results import Attestation, JobStatus, Result
@@ -41,7 +44,9 @@ class Client:
     """
 
     def __init__(self, home: PathLike | None = None, broker: str | None = None):
-        self._home, self._url = Home.open(home), broker
+        self._url = arguments.optional(arguments.text, "broker", broker)
+        with _files():
+            self._home = Home.open(arguments.optional(arguments.path, "home", home))
         self._ledger = Ledger(self._home.path)
 
     def register(
@@ -57,7 +62,12 @@ class Client:
         """The model id. `progress` is told how many weights are committed, and how many there are."""
         from .registering import register
 
-        return register(self._home, checkpoint, name, fraction_bits, relation, progress, tile).id.hex()
+        checkpoint, name = arguments.path("checkpoint", checkpoint), arguments.text("name", name)
+        bits, relation = arguments.whole("fraction_bits", fraction_bits), arguments.text("relation", relation)
+        tile = arguments.optional(arguments.whole, "tile", tile)
+        arguments.callback("progress", progress)
+        with _files(self._home):
+            return register(self._home, checkpoint, name, bits, relation, progress, tile).id.hex()
 
     def submit(
         self,
@@ -68,6 +78,8 @@ class Client:
         expires_in: float = EXPIRES_IN,
     ) -> str:
         """The job id, once the request is on disk. From then on no fault loses the job."""
+        x = arguments.array("the input", x)
+        corrections = arguments.optional(arguments.arrays, "corrections", corrections)
         known, terms = self._terms(model, expires_in)
         return self._add(
             requester.order_inference(self._home.key(Role.CLIENT), known, terms, x, corrections), model
@@ -86,9 +98,14 @@ class Client:
         expires_in: float = EXPIRES_IN,
     ) -> str:
         """Like `submit`, for a generation. Greedy by default; a seed is drawn here if sampling needs one."""
-        (known, terms), decoding = (
-            self._terms(model, expires_in),
-            requester.decoding_options(temperature, top_k, top_p, seed),
+        prompt = arguments.text("prompt", prompt)
+        max_new_tokens = arguments.optional(arguments.whole, "max_new_tokens", max_new_tokens)
+        known, terms = self._terms(model, expires_in)
+        decoding = requester.decoding_options(
+            arguments.optional(arguments.real, "temperature", temperature),
+            arguments.optional(arguments.whole, "top_k", top_k),
+            arguments.optional(arguments.real, "top_p", top_p),
+            arguments.optional(arguments.whole, "seed", seed),
         )
         tokens, key = prompt_tokens(self._home, known, prompt), self._home.key(Role.CLIENT)
         return self._add(
@@ -99,14 +116,28 @@ class Client:
         self,
         job: str,
         *,
-        timeout: float = TIMEOUT,
+        timeout: float | None = TIMEOUT,
         serve: bool = False,
         progress: Callable[[JobStatus], None] | None = None,
     ) -> Result:
         """Wait for a job and check its receipt. With `serve`, start a cluster for it if there is none."""
-        if not timeout >= 0:
-            raise BadInput("the timeout must be a number of seconds, 0 or more")
+        timeout = arguments.timeout(timeout)
+        arguments.callback("progress", progress)
         entry = self._entry(job)
+        try:
+            with _files(self._home):
+                return self._result(entry, timeout, serve, progress)
+        except Error as error:
+            error.job = entry.id  # `run` and `generate` have no other way to tell it
+            if isinstance(error, Unavailable):
+                with suppress(Error):  # the ledger may be what is unavailable
+                    entry = self._ledger.find(entry.id)
+                error.status = entry.status
+            raise
+
+    def _result(
+        self, entry: Entry, timeout: float, serve: bool, progress: Callable[[JobStatus], None] | None
+    ) -> Result:
         opened = self._job(entry)
 
         def moved() -> None:
@@ -137,9 +168,10 @@ class Client:
         x: ArrayLike,
         *,
         corrections: Mapping[str, ArrayLike] | None = None,
-        timeout: float = TIMEOUT,
+        timeout: float | None = TIMEOUT,
     ) -> Result:
         """`submit`, then `result`, on a cluster that is started for the job if there is none."""
+        timeout = arguments.timeout(timeout)  # before there is a job
         return self.result(self.submit(model, x, corrections=corrections), timeout=timeout, serve=True)
 
     def generate(
@@ -152,9 +184,10 @@ class Client:
         top_k: int | None = None,
         top_p: float | None = None,
         seed: int | None = None,
-        timeout: float = TIMEOUT,
+        timeout: float | None = TIMEOUT,
     ) -> Result:
         """`submit_prompt`, then `result`, on a cluster that is started for the job if there is none."""
+        timeout = arguments.timeout(timeout)  # before there is a job
         job = self.submit_prompt(
             model,
             prompt,
@@ -180,34 +213,39 @@ class Client:
         self._ledger.end(self._entry(job).id, Status.CANCELLED)
         return self.status(job)
 
-    def audit(self, receipt: bytes, *, output: ArrayLike | None = None) -> Attestation:
+    def audit(self, receipt: bytes | PathLike, *, output: ArrayLike | PathLike | None = None) -> Attestation:
         """Redo the verifier's work, offline, trusting whom this home trusts. Check `output` too, if given."""
-        return attest(self._home, receipt, output)
+        data = arguments.receipt("receipt", receipt)
+        return attest(self._home, data, arguments.optional(arguments.output, "output", output))
 
     @contextmanager
-    def cluster(self, *, timeout: float = 60) -> Iterator[None]:
+    def cluster(self, *, timeout: float | None = 60) -> Iterator[None]:
         """What `gkr-hnd up` runs, for the length of a `with` block."""
         from ..cluster.pools import Plan
         from ..cluster.supervisor import Cluster
 
-        lock, deadline = self._home.lock("cluster"), time.monotonic() + timeout
-        if not lock.acquire():
-            raise BadInput(f"a cluster is running for {self._home.path} already")
-        with (
-            lock,
-            Cluster(Plan(self._home), self._broker(), (sys.__stderr__ or sys.stderr).fileno()) as cluster,
-        ):
+        deadline, pid = time.monotonic() + (timeout := arguments.timeout(timeout)), os.getpid()
+        with ExitStack() as stack:
+            with _files(self._home):
+                if not (lock := self._home.lock("cluster")).acquire():
+                    raise BadInput(f"a cluster is running for {self._home.path} already")
+                stack.callback(lock.release)
+                cluster = stack.enter_context(Cluster(Plan(self._home), self._broker(), _standard_error()))
             while not cluster.ready.is_set():
                 if time.monotonic() > deadline:
                     cause = cluster.problem or f"is {cluster.broker.label} up?"
                     raise Unavailable(f"the pools do not serve after {timeout:g} s; {cause}")
                 cluster.wait(0.02)
-            yield
+            try:
+                yield
+            finally:
+                if os.getpid() != pid:  # a fork leaves the block too, but the cluster is its parent's
+                    stack.pop_all()
 
     def _terms(self, name: str, expires_in: float) -> tuple[Model, requester.Terms]:
-        if not 1 <= expires_in <= 365 * 86_400:
+        if not 1 <= (expires_in := arguments.real("expires_in", expires_in)) <= 365 * 86_400:
             raise BadInput("a job must expire in between one second and a year")
-        model = self._home.models.find(name)
+        model = self._home.models.find(arguments.text("model", name))
         if model.registrar not in self._home.trusted(Role.REGISTRAR):
             raise BadInput(f"this home does not trust the registrar of {name}; see `gkr-hnd trust add`")
         assignments, verifier = Assignments(self._home, model), self._home.key(Role.VERIFIER).public
@@ -221,7 +259,7 @@ class Client:
 
     def _entry(self, job: str) -> Entry:
         self._ledger.expire()
-        return self._ledger.find(job.strip().lower())
+        return self._ledger.find(arguments.text("job", job).strip().lower())
 
     def _job(self, entry: Entry) -> Job:
         model, client = self._home.models.get(entry.model), self._home.key(Role.CLIENT).public
@@ -231,6 +269,24 @@ class Client:
         from gkr_hnd.tasks.broker.connection import Broker
 
         return Broker.of(self._home, self._url)
+
+
+@contextmanager
+def _files(home: Home | None = None) -> Iterator[None]:
+    """A file of the home that cannot be used is our error. What `progress` raises stays the caller's."""
+    try:
+        yield
+    except OSError as error:
+        if home and not str(error.filename).startswith(str(home.path)):
+            raise
+        raise BadInput(f"{error.strerror}: {error.filename}") from None
+
+
+def _standard_error() -> int:
+    """Its descriptor. A daemon or a windowed program may have none."""
+    with suppress(AttributeError, OSError, ValueError):
+        return (sys.__stderr__ or sys.stderr).fileno()
+    return subprocess.DEVNULL
 
 
 def _raise_unless_accepted(entry: Entry) -> None:
