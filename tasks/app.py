@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable
 from functools import lru_cache
+from pkgutil import resolve_name
 from typing import Any
 
 from celery import Celery
@@ -27,11 +28,21 @@ _WORK: dict[Step, Callable[[Delivery], str]] = {
 }
 
 
+# Meant for another app. Celery would prefer them to our settings, or import that app's modules.
+_FOREIGN = ("CELERY_BROKER", "CELERY_RESULT", "CELERY_CONFIG_MODULE", "CELERY_LOADER", "DJANGO_")
+
+
+class _App(Celery):  # type: ignore[misc]
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A spawned pool process, as on macOS, imports the worker's app: a copy would lack the tasks."""
+        return resolve_name, ("gkr_hnd.tasks.worker:app",)
+
+
 def create_app(site: Site) -> Celery:
     """For a process of our own: a worker, or Flower. The client needs no Celery app."""
-    for name in [name for name in os.environ if name.startswith(("CELERY_BROKER", "CELERY_RESULT"))]:
-        del os.environ[name]  # meant for another app, and Celery would prefer them to our settings
-    app = Celery("gkr_hnd", set_as_current=False)
+    for name in [name for name in os.environ if name.startswith(_FOREIGN)]:
+        del os.environ[name]
+    app = _App("gkr_hnd", set_as_current=False)
     app.conf.update(
         broker_url="redis://see-gkr-hnd-broker",  # a label: the transport connects by `site.broker`
         broker_transport="gkr_hnd.tasks.broker.transport:Transport",

@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 import billiard
+from billiard import synchronize, util
 from celery import bootsteps, signals
 from celery.exceptions import SecurityWarning
 from celery.worker import state
@@ -116,6 +117,10 @@ def _abort(*_: object) -> None:
     for request in list(state.active_requests):
         with suppress(Error):
             abandon(fresh, *request.args)
+    # A pool that spawns has named semaphores, which would outlive it until the host restarts.
+    for finalizer in list(util._finalizer_registry.values()):
+        if finalizer._callback is synchronize.SemLock._cleanup:
+            finalizer()
     os._exit(0)
 
 
@@ -126,4 +131,10 @@ def _prepare(**_: object) -> None:
     tune()
 
 
+def _prepare_process(**_: object) -> None:
+    if billiard.get_start_method() != "fork":  # or it has inherited the settings
+        tune()
+
+
 signals.worker_init.connect(_prepare)
+signals.worker_process_init.connect(_prepare_process)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -11,7 +12,25 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
+from gkr_hnd.workers.home.files import no_fork
+
 log = logging.getLogger("gkr_hnd")
+
+# What Celery, kombu and billiard read from the environment. It is meant for the program that we live in: its
+# own Celery app, its Django project, or the worker in whose task we are called.
+_FOREIGN = re.compile(
+    r"(CELERY|DJANGO|KOMBU|_MP_FORK)_.*|C_(BENCH.*|FAKEFORK|IMPDEBUG|REMDEBUG|STRICT_APP|WARN_APP|WNOCONF)"
+    r"|APP|BROKER_URL|CONFIG_MODULE|LOADER|RESULT_BACKEND|SKIP_CHECKS"  # the `celery` command's own options
+    r"|FORKED_BY_MULTIPROCESSING|MP_LOG|MP_MAIN_FILE|PICKLE_PROTOCOL|REMAP_SIGTERM|USE_FAST_LOCALS"
+    r"|PYTHONINSPECT|PYTHONWARNINGS"
+)
+
+
+def _inherited() -> dict[str, str]:
+    kept = {name: value for name, value in os.environ.items() if not _FOREIGN.fullmatch(name)}
+    if kept.get("NO_COLOR"):
+        kept["NO_COLOR"] = "1"  # any value means yes, but `celery` takes only a boolean
+    return kept
 
 
 class Child:
@@ -27,7 +46,7 @@ class Child:
         abort: signal.Signals = signal.SIGTERM,
     ):
         self.label, self._command, self._folder, self._output = label, command, folder, output
-        self._environment, self._abort = {**os.environ, **(environment or {})}, abort
+        self._environment, self._abort = {**_inherited(), **(environment or {})}, abort
         self._process: subprocess.Popen[bytes] | None = None
         self._started = self._delay = 0.0
 
@@ -61,15 +80,16 @@ class Child:
                 str(os.getpid()),
             ]
             self._started = time.monotonic()
-            self._process = subprocess.Popen(
-                [*launcher, *self._command],
-                stdin=subprocess.DEVNULL,
-                stdout=self._output,
-                stderr=self._output,
-                cwd=self._folder,
-                env=self._environment,
-                start_new_session=True,
-            )
+            with no_fork:  # Popen waits for a pipe to close, and a fork of our host would keep that open
+                self._process = subprocess.Popen(
+                    [*launcher, *self._command],
+                    stdin=subprocess.DEVNULL,
+                    stdout=self._output,
+                    stderr=self._output,
+                    cwd=self._folder,
+                    env=self._environment,
+                    start_new_session=True,
+                )
 
     def drain(self) -> None:
         """Ask it to finish its work and end."""

@@ -177,7 +177,8 @@ class Cluster:
     def _worker(self, pool: Pool) -> _Worker:
         node = f"{pool.label}.{key_id(pool.owners[0])[:6]}-{secrets.token_hex(2)}@{socket.gethostname()}"
         least, most = pool.size
-        command = [sys.executable, "-P", "-m", "celery", "--quiet", "--app", "gkr_hnd.tasks.worker", "worker"]
+        command = [sys.executable, "-P", "-m", "gkr_hnd.tasks.celery_command", "--quiet"]
+        command += ["--app", "gkr_hnd.tasks.worker", "worker"]
         command += ["--hostname", node, "--queues", ",".join(pool.queues), "--loglevel", "warning"]
         command += ["--concurrency", str(most)] if least == most else ["--autoscale", f"{most},{least}"]
         # The URL may hold a password, so it goes in the environment and not on the command line.
