@@ -4,7 +4,7 @@ SOURCE := crypto protocol workers tasks pipeline
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test agreement mutation fuzz check
+.PHONY: demo test lowest agreement mutation fuzz check
 
 demo: .venv/.product
 	$(BIN)/gkr-hnd demo
@@ -12,6 +12,16 @@ demo: .venv/.product
 # More processes than two cores, since the live tests mostly wait.
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(PYTEST_ARGS)
+
+# The oldest releases that pyproject.toml allows, in a venv of their own. Only wheels, as the README promises.
+LOWEST := build/lowest/bin
+lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	$(LOWEST)/python -m pip install --quiet uv
+	$(LOWEST)/uv pip install --quiet --python $(LOWEST)/python --resolution lowest-direct --only-binary :all: --requirement pyproject.toml
+	$(LOWEST)/uv pip install --quiet --python $(LOWEST)/python --editable . hypothesis pytest
+	$(LOWEST)/gkr-hnd demo
+	$(LOWEST)/pytest -q $(addprefix tests/pipeline/test_,public_surface.py help.py input_files.py prompts.py gpt2_checkpoints.py)
 
 # AGREEMENT_MODEL names another model than distilgpt2, and AGREEMENT_BITS other fraction bits than 20.
 agreement: .venv/.dev .venv/.agreement

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from gkr_hnd.crypto.errors import BadInput, Error, Reason, Rejected, Unavailable
 
+from .platforms import require_posix
+
 if TYPE_CHECKING:
     from .client.client import Client
     from .client.results import Attestation, Generated, JobStatus, Result
@@ -27,4 +29,5 @@ def __getattr__(name: str) -> Any:
     # On demand, so that `gkr-hnd --help` does not wait for NumPy.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require_posix()
     return getattr(import_module(".client.client" if name == "Client" else ".client.results", __name__), name)

@@ -6,9 +6,12 @@ import os
 import signal
 import sys
 
+from gkr_hnd.crypto.errors import BadInput
+
 from ..formats.terminal import Notices, say
+from ..platforms import require_posix
 from . import acl, audit, flower, generate, jobs, models, parties, pools, status, tools
-from .common import app
+from .common import Report, app
 
 __all__ = [
     "acl",
@@ -26,6 +29,11 @@ __all__ = [
 
 
 def main() -> None:
+    try:
+        require_posix()
+    except BadInput as error:
+        Report("--json" in sys.argv).failed(error)
+        sys.exit(2)
     _hide_password()
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if stop != signal.SIGHUP or signal.getsignal(stop) != signal.SIG_IGN:  # as nohup leaves it
