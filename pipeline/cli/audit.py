@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from .common import BrokerOption, HomeOption, JsonOption, app, open_client, reporting
-from .outcome import SHARED_HOME
 
 if TYPE_CHECKING:
     from ..client.results import Attestation
@@ -37,32 +36,42 @@ def audit(
 
 
 def describe(attested: "Attestation") -> str:
-    def who(parties: dict[str, str]) -> str:
-        blocks = {
-            party: [block for block in parties if parties[block] == party] for party in parties.values()
-        }
-        return "; ".join(f"{party} (blocks {', '.join(names)})" for party, names in blocks.items())
+    def who(role: str, party: str) -> str:
+        return (
+            f"{party}, which you do not trust as {role}" if f"{role} {party}" in attested.untrusted else party
+        )
 
-    lines = {
-        "job": attested.job,
-        "model": f"{attested.model} ({attested.model_id}), registered by {attested.registrar}",
-        "relation": f"{attested.relation}, {attested.corrections} corrections, {attested.rows} tokens",
-        "input": attested.input_digest,
-        "output": attested.output_digest,
-        "requested by": attested.client,
-        "proved by": who(attested.provers),
-        "vouched for by": who(attested.evaluators),
-        "verified by": attested.verifier,
-    }
+    def compared(what: str) -> str:
+        return "equals the file that you gave" if what in attested.compared else "not compared with any file"
+
+    named = f"named by {attested.named_by}" if attested.named_by else "named by nobody that you trust"
+    lines = [
+        ("job", attested.job),
+        ("model", f"{attested.model} ({attested.model_id}), registered by {attested.registrar}, {named}"),
+        ("family", f"{attested.family}, {attested.fraction_bits} fraction bits"),
+        ("relation", f"{attested.relation}, {attested.corrections} corrections, {attested.rows} tokens"),
+        ("input", f"{attested.input_digest} ({compared('input')})"),
+        ("output", f"{attested.output_digest} ({compared('output')})"),
+        ("requested by", who("client", attested.client)),
+        ("proved by", _by_block({block: who("prover", name) for block, name in attested.provers.items()})),
+        (
+            "evaluated by",
+            _by_block({block: who("evaluator", name) for block, name in attested.evaluators.items()}),
+        ),
+        ("verified by", who("verifier", attested.verifier)),
+        ("rests on", f"the word of {_by_block(attested.rests_on)}"),
+    ]
     if text := attested.generated:
-        sampling = (
-            f"temperature {text.temperature:g}, top-k {text.top_k}, top-p {text.top_p:g}, seed {text.seed}"
-        )
-        lines["prompt"] = f"{text.prompt!r} ({len(text.prompt_tokens)} tokens)"
-        lines["decoding"] = (
-            f"{sampling if text.temperature else 'greedy'}, up to {text.max_new_tokens} tokens"
-        )
-        lines["text"] = f"{text.text!r} ({len(text.tokens)} tokens)"
-    if attested.shared_home:
-        lines["note"] = SHARED_HOME
-    return "\n".join(["accepted", *(f"  {name:<15} {value}" for name, value in lines.items())])
+        sampling = f"temperature {text.temperature}, top-k {text.top_k}, top-p {text.top_p}, seed {text.seed}"
+        lines += [
+            ("prompt", f"{text.prompt!r} ({len(text.prompt_tokens)} tokens)"),
+            ("decoding", f"{sampling if text.temperature else 'greedy'}, up to {text.max_new_tokens} tokens"),
+            ("text", f"{text.text!r} ({len(text.tokens)} tokens)"),
+        ]
+    lines += [("note", note) for note in attested.notes]
+    return "\n".join(["accepted", *(f"  {name:<15} {value}" for name, value in lines)])
+
+
+def _by_block(parties: dict[str, str]) -> str:
+    blocks = {party: [block for block in parties if parties[block] == party] for party in parties.values()}
+    return "; ".join(f"{party} (blocks {', '.join(names)})" for party, names in blocks.items())

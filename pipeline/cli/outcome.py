@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from ..client.client import Client
     from ..client.results import Result
 
-SHARED_HOME = "prover and evaluator share a home, so this receipt shows no independence"
 ExpiresIn = Annotated[float, typer.Option(metavar="S", help="Give the job up after so many seconds.")]
 ReceiptFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write the receipt here, if accepted.")
@@ -52,6 +51,8 @@ def deliver(report: Report, accepted: "Result", output: Path | None, receipt: Pa
 
 def keep_receipt(accepted: "Result", path: Path | None) -> None:
     from gkr_hnd.workers.home import files
+
+    from ..client.results import SHARED_HOME
 
     if path:
         files.write(path, accepted.receipt)

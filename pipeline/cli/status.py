@@ -19,6 +19,7 @@ def status(
     """Show jobs, queues and pools, or one job block by block."""
     from gkr_hnd.workers.home.home import Home
 
+    from ..client.standing import account
     from ..cluster.overview import summary
 
     with reporting(as_json) as report:
@@ -28,7 +29,7 @@ def status(
             return
         found = open_client(home, broker).status(job)
         why = (
-            f"\nblock {found.block}, step {found.step}, reason {found.reason}: {found.detail}"
+            f"\nblock {found.block}, step {found.step}, reason {found.reason}: {account(found)}"
             if found.reason
             else ""
         )

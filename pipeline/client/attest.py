@@ -1,5 +1,7 @@
 """An audit under one home's trust, and what it attests in that home's words."""
 
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,10 @@ from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.relations import relation_of
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.naming import attested_name
 
 from .language import generated
-from .results import Attestation
+from .results import SHARED_HOME, Attestation
 
 
 def attest(home: Home, receipt: bytes, output: ArrayLike | None) -> Attestation:
@@ -23,28 +26,68 @@ def attest(home: Home, receipt: bytes, output: ArrayLike | None) -> Attestation:
     request, model = job.request, job.model
     if output is not None and not _is_output(model, chain, np.asarray(output)):
         raise Rejected(Reason.OUTPUT, "this is not the output that the receipt attests")
-    parties = [set(identity.values()) for identity in home.parties().values()]
-    known_shared = any(
-        {step.proof.key, step.response.key} <= keys for step in chain.steps for keys in parties
-    )
-    return Attestation(
+    steps, holdings = {step.statement.stage: step for step in chain.steps}, home.holdings().values()
+    untrusted: dict[str, None] = {}
+
+    @cache
+    def who(role: Role, key: bytes) -> str:
+        name = home.name_of(key, role)
+        if key not in home.trusted(role):
+            untrusted[f"{role} {name}"] = None
+        return name
+
+    def one_party(*keys: bytes) -> bool:
+        return len(set(keys)) == 1 or any(set(keys) <= held for held in holdings)
+
+    def word(evaluator: bytes) -> str:
+        role, key = (
+            (Role.EVALUATOR, evaluator) if evaluator in trust.evaluators else (Role.CLIENT, request.client)
+        )
+        return f"{role} {who(role, key)}"
+
+    named = attested_name(home, model.id)
+    attested = Attestation(
         job=job.root.hex(),
-        model=home.models.name_of(model.id),
+        model=named.name,
+        named_by=named.by,
         model_id=model.id.hex(),
+        family=model.registration.family,
+        fraction_bits=model.registration.fraction_bits,
         relation=model.registration.relation,
         rows=chain.steps[0].statement.rows,
         input_digest=request.input.hex(),
         output_digest=chain.output.hex(),
+        compared=[] if output is None else ["output"],
         corrections="supplied" if request.corrections else "derived",
         history=chain.history.hex(),
-        registrar=home.name_of(model.registrar),
-        client=home.name_of(request.client),
-        verifier=home.name_of(request.verifier),
-        provers={step.statement.stage: home.name_of(step.proof.key) for step in chain.steps},
-        evaluators={step.statement.stage: home.name_of(step.response.key) for step in chain.steps},
-        shared_home=request.shared_home or known_shared,
+        registrar=who(Role.REGISTRAR, model.registrar),
+        client=who(Role.CLIENT, request.client),
+        verifier=who(Role.VERIFIER, request.verifier),
+        provers={stage: who(Role.PROVER, step.proof.key) for stage, step in steps.items()},
+        evaluators={stage: who(Role.EVALUATOR, step.response.key) for stage, step in steps.items()},
+        rests_on={stage: word(step.response.key) for stage, step in steps.items()},
+        shared_home=request.shared_home or any(one_party(s.proof.key, s.response.key) for s in chain.steps),
+        prover_is_registrar=any(one_party(step.proof.key, model.registrar) for step in chain.steps),
         generated=generated(home, job, chain.tokens),
     )
+    return replace(attested, untrusted=list(untrusted), notes=_notes(attested))
+
+
+def _notes(attested: Attestation) -> list[str]:
+    on_client = any(word.startswith(Role.CLIENT) for word in attested.rests_on.values())
+    sampled = attested.generated and attested.generated.temperature
+    notes = {
+        SHARED_HOME: attested.shared_home,
+        "the client chose an evaluator that you do not trust, and may itself hold that key": on_client,
+        "a prover is also the registrar, who can forge proofs if it kept the KZG setup's secret": (
+            attested.prover_is_registrar
+        ),
+        "the client supplied the corrections, which can switch the model off and steer its output": (
+            attested.corrections == "supplied"
+        ),
+        "the client chose the seed, and may have tried many to get this text": sampled,
+    }
+    return [note for note, applies in notes.items() if applies]
 
 
 def _is_output(model: Model, chain: Chain, output: NDArray[Any]) -> bool:

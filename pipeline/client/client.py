@@ -27,6 +27,7 @@ from . import arguments
 from .attest import attest
 from .language import generated, prompt_tokens
 from .results import Attestation, JobStatus, Result
+from .standing import account, standing
 
 if TYPE_CHECKING:
     from gkr_hnd.tasks.broker.connection import Broker
@@ -150,7 +151,7 @@ class Client:
             waiter = Waiter(self._home, self._broker(), self._ledger, opened, log.warning)
             waiter.wait(timeout, serve, moved)
         moved()
-        _raise_unless_accepted(self._entry(entry.id))
+        _raise_unless_accepted(self.status(entry.id))
         receipt, output = (self._ledger.items(entry.id, name)[""] for name in ("receipt", "output"))
         accepted = requester.accept(opened, read_receipt(receipt), Blob(output))
         return Result(
@@ -201,12 +202,7 @@ class Client:
 
     def status(self, job: str) -> JobStatus:
         entry = self._entry(job)
-        decided = self._ledger.decided(entry.id)
-        blocks = {stage: "accepted" if stage in decided else "pending" for stage in self._job(entry).stages}
-        if entry.block:
-            blocks[entry.block] = entry.status
-        why = {name: getattr(entry, name) for name in ("block", "step", "reason", "detail")}
-        return JobStatus(job=entry.id, model=entry.name, status=entry.status, blocks=blocks, **why)
+        return standing(self._home, self._ledger, entry, self._job(entry))
 
     def cancel(self, job: str) -> JobStatus:
         """A job that has ended already stays as it is."""
@@ -289,14 +285,12 @@ def _standard_error() -> int:
     return subprocess.DEVNULL
 
 
-def _raise_unless_accepted(entry: Entry) -> None:
-    detail = entry.detail or ""
+def _raise_unless_accepted(entry: JobStatus) -> None:
+    detail = account(entry)
     if entry.status == Status.REJECTED:
         raise Rejected(Reason(entry.reason or ""), detail, entry.block, entry.step)
     if entry.reason == "overflow":
-        raise Overflow(
-            f"the prover reports {detail}. Scale the input down, or register with fewer --fraction-bits"
-        )
+        raise Overflow(f"{detail}. Scale the input down, or register with fewer --fraction-bits")
     if entry.status == Status.FAILED:
         where = f" at block {entry.block}, step {entry.step}" if entry.block else ""
         raise Unavailable(f"the job failed{where}: {detail}. Nobody was caught cheating")

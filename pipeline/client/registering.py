@@ -1,6 +1,5 @@
 """From a checkpoint to a model in the registrar's home."""
 
-import logging
 from collections.abc import Callable
 
 from gkr_hnd.crypto.errors import BadInput
@@ -10,11 +9,10 @@ from gkr_hnd.workers import registrar
 from gkr_hnd.workers.home import files
 from gkr_hnd.workers.home.home import Home, PathLike
 from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.naming import claim_name
 
 from ..formats.checkpoint import open_checkpoint
 from ..formats.sources import locate
-
-log = logging.getLogger("gkr_hnd")
 
 _SIDES = (8, 16, 32, 64, 128)
 
@@ -57,7 +55,6 @@ def install(
         home.models.tabulate(
             model, model.stages if Role.PROVER in home.keys else (), Role.VERIFIER in home.keys
         )
-        if (old := home.models.names().get(name, model.id)) != model.id:
-            log.warning("`%s` now names the new model; the old one stays, as %s", name, old.hex()[:12])
+        claim_name(home, model, name)
         home.models.install(staging, model, name)
     return home.models.get(model.id)

@@ -5,6 +5,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+SHARED_HOME = "prover and evaluator share a home, so this receipt shows no independence"
+
 
 @dataclass(frozen=True, kw_only=True)
 class JobStatus:
@@ -16,6 +18,7 @@ class JobStatus:
     step: str | None = None
     reason: str | None = None
     detail: str | None = None
+    sender: str | None = None  # who reported a failure, as `ROLE PARTY`; the detail is that party's word
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,10 +54,13 @@ class Result:
 
 @dataclass(frozen=True, kw_only=True)
 class Attestation:
-    """What an audited receipt attests, and who vouched for it. Parties go by this home's names for them."""
+    """What an audited receipt attests, and on whose word.
+
+    A party goes by this home's name for it if it is trusted in that role, and else by its key id.
+    """
 
     job: str
-    model: str
+    model: str  # this home's own name or a trusted signer's, or else the start of the id
     model_id: str
     relation: str
     rows: int
@@ -69,3 +75,11 @@ class Attestation:
     evaluators: dict[str, str]
     shared_home: bool
     generated: Generated | None = None
+    named_by: str | None = None  # the party whose name `model` is
+    family: str = ""
+    fraction_bits: int = 0
+    rests_on: dict[str, str] = field(default_factory=dict)  # by block: `evaluator PARTY` or `client PARTY`
+    untrusted: list[str] = field(default_factory=list)  # as `ROLE KEY_ID`
+    compared: list[str] = field(default_factory=list)  # what the caller gave, and found equal: `output`
+    prover_is_registrar: bool = False  # as far as this home knows
+    notes: list[str] = field(default_factory=list)  # what the receipt does not show

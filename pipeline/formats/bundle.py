@@ -27,6 +27,7 @@ from gkr_hnd.workers.home.models import (
     read_registration,
     write_registration,
 )
+from gkr_hnd.workers.home.naming import adopt_name, claim_name, offer_name
 
 
 def export_model(home: Home, model: Model, stages: Sequence[str], path: Path) -> None:
@@ -36,7 +37,9 @@ def export_model(home: Home, model: Model, stages: Sequence[str], path: Path) ->
         def add(member: str, data: bytes) -> None:
             archive.writestr(zipfile.ZipInfo(member), data)  # undated, so that no clock changes a bundle
 
-        add("bundle", with_header("bundle", home.models.name_of(model.id).encode()))
+        offered, signatures = offer_name(home, model.id)
+        add("bundle", with_header("bundle", offered.encode()))
+        add("signatures", with_header("signatures", signatures))
         add("registration", write_registration(model))
         if model.registration.tokenizer:
             add("tokenizer", home.models.tokenizer(model))
@@ -70,10 +73,10 @@ def _import(home: Home, archive: zipfile.ZipFile, name: str | None) -> tuple[str
         raise BadInput(
             "this home does not trust the model's registrar; add it with `gkr-hnd trust add NAME IDENTITY`"
         )
-    # Nobody signed the bundle's name, so it never takes one that is in use.
-    if name is None and home.models.names().get(suggested, model.id) != model.id:
-        raise BadInput(f"`{suggested}` names another model here; say which name this one gets with --name")
-    name = files.check_name("model", suggested if name is None else name)
+    origin = None
+    if name is None:
+        name, origin = adopt_name(home, model.id, suggested, _signatures(archive))
+    files.check_name("model", name)
     offered = {member.split("/")[1] for member in archive.namelist() if member.startswith("weights/")}
     stages = [stage for stage in model.stages if stage in offered and Role.PROVER in home.keys]
     with home.models.staging() as staging:
@@ -86,8 +89,17 @@ def _import(home: Home, archive: zipfile.ZipFile, name: str | None) -> tuple[str
         if model.registration.tokenizer:
             staging.keep_tokenizer(check_tokenizer(model, _member(archive, "tokenizer", MAX_TOKENIZER_BYTES)))
         home.models.tabulate(model, stages, Role.VERIFIER in home.keys)
-        home.models.install(staging, model, name)
+        if origin is None:
+            claim_name(home, model, name)
+        home.models.install(staging, model, name, origin)
     return name, model, stages
+
+
+def _signatures(archive: zipfile.ZipFile) -> bytes:
+    """Of the name. The first bundles had none."""
+    if "signatures" not in archive.namelist():
+        return b""
+    return without_header("signatures", _member(archive, "signatures", 4096))
 
 
 def _import_weights(archive: zipfile.ZipFile, stage: Stage, parameters: Parameters, staging: Staging) -> None:

@@ -17,6 +17,11 @@ def printable(text: str) -> str:
     )
 
 
+def one_line(text: str) -> str:
+    """For text within a line of ours, which must not be able to start another."""
+    return "".join(ascii(c)[1:-1] if c in "\n\t\u2028\u2029" else c for c in printable(text))
+
+
 def say(text: str) -> None:
     """A result, on standard output."""
     print(_encodable(text, sys.stdout.encoding), flush=True)

@@ -51,3 +51,26 @@ def test_one_party_cannot_pass_for_two(tmp_path):
     done = trust(tmp_path, "add", "rob", line, "--role", "evaluator")
     assert (done.exit_code, "trusted as `bob` already" in done.output) == (2, True)
     assert roles_of_bob(tmp_path) == {"prover"}
+
+
+@pytest.mark.parametrize(
+    ("first", "second"), [([], ["--role", "prover"]), (["--role", "prover"], []), ([], [])]
+)
+def test_a_key_has_one_name(tmp_path, first, second):
+    assert trust(tmp_path, "add", "bob", format_identity(BOB), *first).exit_code == 0
+    for identity in (BOB, {Role.PROVER: BOB[Role.EVALUATOR]}):
+        done = trust(tmp_path, "add", "rob", format_identity(identity), *second)
+        assert (done.exit_code, "trusted as `bob` already" in done.output) == (2, True)
+
+
+def test_a_further_host_trusts_the_party_whose_key_it_holds(tmp_path):
+    home = Home.create(tmp_path, [Role.VERIFIER], given={Role.VERIFIER: SecretKey(bytes([2]) * 32)})
+    assert BOB[Role.VERIFIER] in home.trust("bob", BOB, {Role.CLIENT, Role.VERIFIER}).values()
+
+
+def test_removal_takes_every_name_that_an_earlier_release_let_a_key_have(tmp_path):
+    Home.open(tmp_path).trust("other", {Role.PROVER: SecretKey(b"o" * 32).public})
+    for name, roles in {"wide": Role, "narrow": [Role.PROVER], "third": [Role.EVALUATOR]}.items():
+        (tmp_path / "trust" / name).write_text(format_identity({role: BOB[role] for role in roles}))
+    assert Home(tmp_path).distrust("narrow") == ["narrow", "third", "wide"]
+    assert list(Home(tmp_path).parties()) == ["self", "other"]

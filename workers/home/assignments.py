@@ -20,8 +20,8 @@ class Assignments:
 
     def __init__(self, home: Home, model: Model):
         self._home, self._parties = home, home.parties()
-        self._path: Path = home.models.folder(model.id) / "assignments.json"
-        self._model, self._chosen = model, self._read()
+        self._holdings = home.holdings().values()
+        self._model, self._chosen = model, self._read(model.id)
 
     def __getitem__(self, stage: str) -> Assignment:
         (prover,), evaluators = (self._keys(stage, role) for role in (Role.PROVER, Role.EVALUATOR))
@@ -37,16 +37,49 @@ class Assignments:
             for name in names:
                 self._key(name, role)
         with self._home.lock("assign"):
-            self._chosen = self._read()  # another command may have chosen meanwhile
+            self._chosen = self._read(self._model.id)  # another command may have chosen meanwhile
             for stage in stages:
                 self._chosen.setdefault(stage, {}).update({r: names for r, names in choice.items() if names})
-            files.write(self._path, json.dumps({"version": 1, "stages": self._chosen}, indent=1).encode())
+            self._write()
+
+    def inherit(self, old: bytes) -> tuple[list[str], dict[Role, list[str]]]:
+        """Take another model's choices where this one has none.
+
+        Gives the parties taken, and for each role the stages that only this model has and that got nobody.
+        """
+        kept: dict[str, None] = {}
+        lost: dict[Role, list[str]] = {}
+        with self._home.lock("assign"):
+            theirs, self._chosen = self._read(old), self._read(self._model.id)
+            stages = self._home.models.get(old).stages if theirs else {}
+            for role in (Role.PROVER, Role.EVALUATOR):
+                choices = {stage: tuple(theirs.get(stage, {}).get(role, ())) for stage in stages}
+                distinct = set(choices.values())
+                everywhere = next(iter(distinct)) if len(distinct) == 1 else ()
+                for stage in self._model.stages:
+                    if self._chosen.get(stage, {}).get(role):
+                        continue
+                    if names := choices.get(stage, everywhere):
+                        self._chosen.setdefault(stage, {})[role] = list(names)
+                        kept |= dict.fromkeys(f"{role} {name}" for name in names)
+                    elif stage not in stages and any(distinct):
+                        lost.setdefault(role, []).append(stage)
+            if kept:
+                self._write()
+        return list(kept), lost
 
     def same_party(self, first: bytes, second: bytes) -> bool:
-        return any({first, second} <= set(identity.values()) for identity in self._parties.values())
+        return any({first, second} <= keys for keys in self._holdings)
 
-    def _read(self) -> dict[str, dict[str, list[str]]]:
-        return read_stored(self._path, "stages", _is_choice)
+    def _path(self, model_id: bytes) -> Path:
+        return self._home.models.folder(model_id) / "assignments.json"
+
+    def _read(self, model_id: bytes) -> dict[str, dict[str, list[str]]]:
+        return read_stored(self._path(model_id), "stages", _is_choice)
+
+    def _write(self) -> None:
+        (path := self._path(self._model.id)).parent.mkdir(exist_ok=True)
+        files.write(path, json.dumps({"version": 1, "stages": self._chosen}, indent=1).encode())
 
     def _keys(self, stage: str, role: Role) -> tuple[bytes, ...]:
         names = self._chosen.get(stage, {}).get(role) or self._default(stage, role)

@@ -91,50 +91,80 @@ class Home:
         parties = {SELF: self.identity}
         for path in sorted((self.path / "trust").glob("[!.]*")):
             try:
-                parties[path.name] = parse_identity(read_text(path, 4096))
-            except BadInput as error:
+                parties[path.name] = _read_identity(path)
+            except BadInput:
                 if path.exists():
-                    raise BadInput(f"{path}: {error}") from None
+                    raise
         return parties
 
     def trusted(self, role: Role) -> list[bytes]:
         return list(dict.fromkeys(identity[role] for identity in self.parties().values() if role in identity))
 
-    def name_of(self, key: bytes) -> str:
-        """What this home calls the holder of a key."""
-        return next(
-            (name for name, identity in self.parties().items() if key in identity.values()), key_id(key)
-        )
+    def name_of(self, key: bytes, role: Role | None = None) -> str:
+        """What this home calls the holder of a key. With `role`, only if it trusts the key in that role."""
+        for name, identity in self.parties().items():
+            if key == identity.get(role) if role else key in identity.values():
+                return name
+        return key_id(key)
+
+    def holdings(self) -> dict[str, set[bytes]]:
+        """All the keys that each party has shown, trusted or not. They tell when two roles are one party."""
+        held = {name: set(identity.values()) for name, identity in self.parties().items()}
+        for name, keys in held.items():
+            path = self._whole(name)
+            # One that lacks the trusted keys was left behind by an earlier party of this name.
+            if path.exists() and keys <= (whole := set(_read_identity(path).values())):
+                keys |= whole
+        return held
 
     def trust(self, name: str, identity: Identity, roles: set[Role] | None = None) -> Identity:
         """In `roles`, or in all of its own. Gives the keys that are now trusted."""
-        if roles:
-            # Split over two names, one party's prover and evaluator would pass for independent.
-            whole, identity = identity.items(), in_roles(identity, roles)
-            for other, known in self.parties().items():
-                if known != identity and known.items() < whole:
+        trusted = in_roles(identity, roles) if roles else identity
+        path = self.path / "trust" / files.check_name("party", name)
+        with self.lock("trust"):
+            parties = self.parties()
+            # Under two names, a party would outlive its removal, and could pass for two independent ones.
+            # This home's own keys are exempt: a further host holds one key of the party that it trusts.
+            for other, keys in self.holdings().items():
+                if (
+                    other != SELF
+                    and keys & set(identity.values())
+                    and (other, parties[other]) != (name, trusted)
+                ):
                     raise BadInput(
-                        f"this party is trusted as `{other}` already; remove it, and add it with each --role"
+                        f"a key of this party is trusted as `{other}` already; "
+                        "remove that party, and add it once, with each --role"
                     )
-        if self.parties().get(files.check_name("party", name), identity) != identity or name == SELF:
-            raise BadInput(
-                f"`{name}` is the name of another party; choose a new one, or remove that party first"
-            )
-        (self.path / "trust").mkdir(exist_ok=True)
-        files.write(self.path / "trust" / name, f"{format_identity(identity)}\n".encode())
-        return identity
+            if name.lower() == SELF or (path.exists() and parties.get(name) != trusted):
+                raise BadInput(
+                    f"`{name}` is the name of another party; choose a new one, or remove that party first"
+                )
+            self._whole(name).parent.mkdir(parents=True, exist_ok=True)
+            if trusted != identity:
+                files.write(self._whole(name), f"{format_identity(identity)}\n".encode())
+            files.write(path, f"{format_identity(trusted)}\n".encode())
+        return trusted
 
     def distrust(self, party: str) -> list[str]:
-        """Forget a party, given by name or by identity, under every name that it has here."""
-        others = {name: identity for name, identity in self.parties().items() if name != SELF}
-        keys = (parse_identity(party) if "=" in party else others.get(party, {})).items()
-        # A party that is trusted in some of its roles is known here by those keys alone.
-        names = [name for name, known in others.items() if known.items() <= keys]
-        if not names:
-            raise BadInput(f"no trusted party is {party!r:.80}; `gkr-hnd trust list` shows them")
-        for name in names:
-            (self.path / "trust" / name).unlink()
-        return names
+        """Forget a party, given by name or by identity, under every name that has one of its keys."""
+        with self.lock("trust"):
+            others = {name: keys for name, keys in self.holdings().items() if name != SELF}
+            keys = set(parse_identity(party).values() if "=" in party else others.get(party, ()))
+            names: list[str] = []
+            # A home from before `trust` refused it may have one key under several names.
+            while more := [name for name in others if others[name] & keys]:
+                names += more
+                keys = keys.union(*map(others.pop, more))
+            if not names:
+                raise BadInput(f"no trusted party is {party!r:.80}; `gkr-hnd trust list` shows them")
+            for name in names:
+                (self.path / "trust" / name).unlink()
+                self._whole(name).unlink(missing_ok=True)
+        return sorted(names)
+
+    def _whole(self, name: str) -> Path:
+        """The whole identity of a party that is trusted in only some of its roles."""
+        return self.path / "trust" / ".whole" / name
 
     def lock(self, name: str) -> files.Lock:
         return files.Lock(self.run / f"{name}.lock")
@@ -144,6 +174,13 @@ class Home:
         """For what matters only while processes run."""
         (self.path / "run").mkdir(mode=0o700, exist_ok=True)
         return self.path / "run"
+
+
+def _read_identity(path: Path) -> Identity:
+    try:
+        return parse_identity(read_text(path, 4096))
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None
 
 
 def read_key(path: Path) -> SecretKey:

@@ -1,6 +1,5 @@
 """The models of a home. Each lies under its id and is never overwritten; a name only points at one."""
 
-import re
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -21,6 +20,7 @@ from gkr_hnd.protocol.wire.signed import Signed
 
 from . import files
 from .cache import Cache
+from .names import Names, looks_like_id, short_id
 from .text import read_body, read_bytes
 
 MAX_PARAMETER_BYTES = 8 << 20
@@ -55,6 +55,7 @@ class Staging:
 class Models:
     def __init__(self, home: Path):
         self._home, self._cache = home, Cache(home / "cache")
+        self.naming = Names(home)
         self._models: dict[bytes, Model] = {}
         self._parameters: dict[bytes, Parameters] = {}
         self._weights: dict[bytes, Weights] = {}
@@ -68,24 +69,24 @@ class Models:
         return sorted(bytes.fromhex(path.parent.name) for path in found)
 
     def names(self) -> dict[str, bytes]:
-        paths = sorted(self._home.glob("names/[!.]*"))
-        return {path.name: read_body(path, "name", DIGEST_BYTES) for path in paths}
+        return self.naming.all()
 
     def name_of(self, model_id: bytes) -> str:
-        return next((name for name, known in self.names().items() if known == model_id), model_id.hex()[:12])
+        """A name to ask by, whoever chose it."""
+        return next((name for name, _ in self.naming.of(model_id)), short_id(model_id))
+
+    def with_id(self, start: str) -> list[bytes]:
+        return [
+            known for known in self.ids() if looks_like_id(start) and known.hex().startswith(start.lower())
+        ]
 
     def find(self, name: str) -> Model:
-        """By name, or by id: a model whose name has passed to another still has that."""
-        names = self.names()
-        if name in names:
-            return self.get(names[name])
-        by_id = [
-            known
-            for known in self.ids()
-            if re.fullmatch("[0-9a-f]{12,}", name) and known.hex().startswith(name)
-        ]
-        if len(by_id) == 1:
-            return self.get(by_id[0])
+        """By id, or else by name, so that no name can capture an id."""
+        names, by_id = self.names(), self.with_id(name)
+        if len(by_id) > 1:
+            raise BadInput(f"the ids of {len(by_id)} models start with {name}; give the whole id")
+        if by_id or name in names:
+            return self.get(by_id[0] if by_id else names[name])
         known = f"this home has {', '.join(names)}" if names else "this home has none yet"
         raise BadInput(
             f"unknown model {name!r:.80}: {known}. Add it with `gkr-hnd register` or `gkr-hnd import`"
@@ -166,7 +167,8 @@ class Models:
         except OSError as error:
             raise BadInput(f"cannot store the model in {self._home}: {error.strerror}") from None
 
-    def install(self, staging: Staging, model: Model, name: str) -> None:
+    def install(self, staging: Staging, model: Model, name: str, origin: bytes | None = None) -> None:
+        """`origin` is the name's, if this home did not choose it."""
         folder = self.folder(model.id)
         folder.mkdir(exist_ok=True)
         for path in staging.path.iterdir():
@@ -174,8 +176,7 @@ class Models:
         # The registration makes the model visible, so it comes after the weights, and the name after it.
         files.write(folder / "registration", write_registration(model))
         self._models.pop(model.id, None)
-        (self._home / "names").mkdir(exist_ok=True)
-        files.write(self._home / "names" / files.check_name("model", name), with_header("name", model.id))
+        self.naming.give(name, model.id, origin)
 
 
 def check_tokenizer(model: Model, data: bytes) -> bytes:

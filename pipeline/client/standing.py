@@ -1,0 +1,35 @@
+"""Where a job stands, from the ledger."""
+
+from gkr_hnd.protocol.job import Job
+from gkr_hnd.protocol.wire.messages import Decision
+from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
+from gkr_hnd.workers.home.ledger import Entry, Ledger, Status
+
+from ..formats.terminal import one_line
+from .results import JobStatus
+
+
+def standing(home: Home, ledger: Ledger, entry: Entry, job: Job) -> JobStatus:
+    blocks = dict.fromkeys(job.stages, "pending")
+    # A job ends on one rejection, or is cancelled first, but the ledger may hold more.
+    for stage, data in ledger.items(entry.id, "decision/").items():
+        blocks[stage] = "rejected" if Decision.decode(Signed.decode(data).body).fault else "accepted"
+    if entry.block and blocks.get(entry.block) != Status.REJECTED:
+        blocks[entry.block] = entry.status
+    sender = None
+    if entry.block and (key := ledger.items(entry.id, "sender").get("")):
+        assignment = job.assignment(entry.block)
+        roles = {assignment.prover: Role.PROVER, job.request.verifier: Role.VERIFIER}
+        role = roles.get(key, Role.EVALUATOR)
+        sender = f"{role} {home.name_of(key, role)}"
+    why = {name: getattr(entry, name) for name in ("block", "step", "reason", "detail")}
+    return JobStatus(job=entry.id, model=entry.name, status=entry.status, blocks=blocks, sender=sender, **why)
+
+
+def account(status: JobStatus) -> str:
+    """The detail on one line. A failure's is its sender's word, which nobody has checked."""
+    if status.status == Status.FAILED and status.block:
+        return f"{status.sender or 'a party'} reports {status.detail!r}"
+    return one_line(status.detail or "")
