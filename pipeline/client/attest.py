@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gkr_hnd.crypto.commitments import tiles
 from gkr_hnd.crypto.errors import Reason, Rejected
 from gkr_hnd.protocol.audit import Trust, audit, read_receipt
 from gkr_hnd.protocol.chain import Chain
@@ -70,17 +71,17 @@ def attest(home: Home, receipt: bytes, output: ArrayLike | None) -> Attestation:
         prover_is_registrar=any(one_party(step.proof.key, model.registrar) for step in chain.steps),
         generated=generated(home, job, chain.tokens),
     )
-    return replace(attested, untrusted=list(untrusted), notes=_notes(attested))
+    return replace(attested, untrusted=list(untrusted), notes=_notes(attested, model))
 
 
-def _notes(attested: Attestation) -> list[str]:
+def _notes(attested: Attestation, model: Model) -> list[str]:
     on_client = any(word.startswith(Role.CLIENT) for word in attested.rests_on.values())
     sampled = attested.generated and attested.generated.temperature
     notes = {
         SHARED_HOME: attested.shared_home,
         "the client chose an evaluator that you do not trust, and may itself hold that key": on_client,
         "a prover is also the registrar, who can forge proofs if it kept the KZG setup's secret": (
-            attested.prover_is_registrar
+            attested.prover_is_registrar and model.registration.scheme == tiles.SCHEME
         ),
         "the client supplied the corrections, which can switch the model off and steer its output": (
             attested.corrections == "supplied"

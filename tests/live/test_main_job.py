@@ -119,6 +119,7 @@ def test_an_overflow_inside_a_block_is_bad_input(lab, up):
     failed = lab.cli("run", "hnd-tiny", *words, code=2).json
     assert (failed["status"], failed["reason"], failed["block"]) == ("failed", "overflow", "0")
     assert "--fraction-bits" in failed["error"]
+    assert failed["sender"] == "prover self"
     assert (lab.folder / "kept.npy").read_bytes() == INPUT.read_bytes()
 
 

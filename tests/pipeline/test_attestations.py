@@ -1,5 +1,6 @@
 """An audit and a status say what was checked, on whose word, and no more."""
 
+import gc
 import json
 import shutil
 import zipfile
@@ -47,6 +48,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def maker(folder, tmp_path):
+    gc.collect()  # or SQLite may close the ledger, and delete its journal, halfway through the copy
     return Home(shutil.copytree(folder / "maker", tmp_path / "maker"))
 
 

@@ -1,6 +1,7 @@
 """A home's own files as editors save them, and what registering does to a home when it goes wrong."""
 
 import errno
+import gc
 import json
 import os
 import shutil
@@ -40,6 +41,7 @@ def template(tmp_path_factory):
 
 @pytest.fixture
 def home(template, tmp_path):
+    gc.collect()  # or SQLite may close the ledger, and delete its journal, halfway through the copy
     return shutil.copytree(template[0] / "home", tmp_path / "mon dossier é")
 
 
