@@ -29,8 +29,8 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 PACKAGES = ("crypto", "protocol", "workers", "tasks", "pipeline")
 VERIFYING = {
-    "crypto": "curve field header keys sumcheck transcript",
-    "crypto/commitments": "mlkzg tiles",
+    "crypto": "blst curve field header keys sumcheck transcript",
+    "crypto/commitments": "aggregate mlkzg pedersen tiles",
     "crypto/exact": "matrix",
     "protocol": "audit chain job registration verdict",
     "protocol/wire": "encoding signed tensors",

@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 
 from .. import curve, field
 from ..errors import Reason, Rejected, malformed
-from ..exact.limbs import LIMBS, weigh_rows
+from ..exact.limbs import LIMBS, fold, to_limbs, to_scalars, weigh_rows
+from ..exact.matrix import Floats
 from ..field import SCALAR_BYTES, ZERO, P, Scalar, Vector
 from ..hashing import Buffer
 from ..multilinear import eq, eq_table
@@ -29,7 +30,6 @@ from .bases import Bases
 from .pedersen import SCHEME, Generators
 
 _DEGREE = 2
-_CELLS = 256  # of every table, combined at a time: they stay in cache
 
 Table = NDArray[np.uint16]  # (cell, limb)
 
@@ -83,10 +83,10 @@ def fault(generators: Generators, commitments: Bases, claim: Claim, hint: Buffer
     low, high = _halves(claim.cell)
     if field.dot(_bind_high(table, high), eq_table(low)) != claim.value:
         return "the combined tile does not have the claimed value"
-    # Σ_i G[i]·G_i − Σ_u w[u]·C_u = 0
-    weights = _weights([claim], [P - 1], commitments.count)
+    # Σ_i G[i]·G_i − Σ_u w[u]·C_u = 0, where a tile of weight 0 costs nothing
+    weights = _weights([claim], [-1], commitments.count)
     points = curve.G1(generators.bases.points + commitments.points)
-    if curve.msm(points, [*field.from_bytes(bytes(hint)), *weights]) != curve.INFINITY:
+    if curve.packed_msm(points, table.tobytes() + field.to_bytes(weights)) != curve.INFINITY:
         return "the combined tile does not open the registered weights"
     return None
 
@@ -110,12 +110,10 @@ def prove(
 
     # eq(cell, x) = eq(low, x_low)·eq(high, x_high), so each half of the rounds reads √cells values a table.
     first = rounds(gamma, lows, [_bind_high(table, high) for table, high in zip(tables, highs, strict=True)])
-    at_low = eq_table(first.point)
-    second = rounds(gamma * first.evaluations[0][1] % P, highs, [_weigh_low(t, at_low) for t in tables])
+    second = rounds(gamma * first.evaluations[0][1] % P, highs, _bind_low(tables, first.point))
     evaluations = tuple(second.evaluations[0][0])
-    return Argument(first.messages + second.messages, evaluations), _sum(
-        tables, _delta(transcript, evaluations)
-    )
+    delta = _delta(transcript, evaluations)
+    return Argument(first.messages + second.messages, evaluations), _sum(tables, delta)
 
 
 def _begin(
@@ -179,14 +177,18 @@ def _bind_high(table: Table, high: Point) -> Vector:
     return weigh_rows(eq_table(high), table.reshape(1 << len(high), -1, LIMBS).astype(np.float64))
 
 
-def _weigh_low(table: Table, at_low: Vector) -> Vector:
-    """g̃(low, ·), given the table of eq(low, ·)."""
-    return weigh_rows(at_low, table.reshape(-1, len(at_low), LIMBS).swapaxes(0, 1).astype(np.float64, "C"))
+def _bind_low(tables: Sequence[Table], low: Point) -> list[Vector]:
+    """Each g̃(low, ·)"""
+    limbs = _by_limb(eq_table(low))
+    digits = [fold(table.reshape(-1, len(limbs)), 16, limbs) for table in tables]
+    return list(to_scalars(np.stack(digits, axis=1)))
 
 
 def _sum(tables: Sequence[Table], scales: Vector) -> bytes:
-    parts = (
-        np.stack([table[start : start + _CELLS] for table in tables], dtype=np.float64)
-        for start in range(0, len(tables[0]), _CELLS)
-    )
-    return b"".join(field.to_bytes(weigh_rows(scales, part)) for part in parts)
+    """Σ_s scale_s·g_s"""
+    return field.to_bytes(to_scalars(fold(np.hstack(tables), 16, _by_limb(scales))))
+
+
+def _by_limb(scales: Vector) -> Floats:
+    """A scale for each limb of each entry, so that `fold` can take a table's limbs as its integers."""
+    return to_limbs(np.outer(scales, field.powers(1 << 16, LIMBS)).ravel() % P)

@@ -22,11 +22,24 @@ def no_tables(key: bytes) -> None:
 
 
 class Bases:
-    def __init__(self, count: int, encoded: bytes, decode: Callable[[bytes], G1], tables: Tables = no_tables):
+    """Unless `shifted`, the table holds just the points, and spares their decoding.
+
+    That suits the tens of thousands of points in a Pedersen opening, where shifts take 18 times the room to
+    save a quarter of the time.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        encoded: bytes,
+        decode: Callable[[bytes], G1],
+        tables: Tables = no_tables,
+        shifted: bool = True,
+    ):
         self.count, self._encoded, self._decode, self._tables = count, encoded, decode, tables
         # One addition for each digit, and about 1.4·2^c to sum the buckets.
-        self._window = min(range(4, 16), key=lambda c: count * -(-256 // c) + 1.4 * 2**c)
-        self._digits = -(-256 // self._window)
+        self._window = min(range(4, 16), key=lambda c: count * -(-256 // c) + 1.4 * 2**c) if shifted else 0
+        self._digits = -(-256 // self._window) if shifted else 1
 
     @cached_property
     def points(self) -> G1:
@@ -39,10 +52,14 @@ class Bases:
         return digest("table", bytes([self._window]), self._encoded)
 
     def tabulate(self) -> bytes:
+        if not self._window:
+            return self.points
         points = map(G1, curve.cut(self.points, G1_BYTES))
         return b"".join(curve.shifts(point, self._window, self._digits) for point in points)
 
     def msm(self, scalars: Iterable[Scalar]) -> G1:
+        if not self._window:
+            return curve.packed_msm(self.points, field.to_bytes(scalars))
         if self._table is None:
             return curve.msm(self.points, scalars)
         # Adding half of 2^c to each digit, and taking it off again after, makes the digits signed.

@@ -9,7 +9,7 @@ from py_ecc import optimized_bls12_381 as ecc
 from py_ecc.bls.point_compression import compress_G1, compress_G2, modular_squareroot_in_FQ2
 from support.parties import rejected
 
-from gkr_hnd.crypto import curve
+from gkr_hnd.crypto import blst, curve
 from gkr_hnd.crypto.errors import Reason, Unavailable
 from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.crypto.field import P
@@ -142,7 +142,7 @@ def test_bad_g2_points_are_refused():
 def test_a_missing_library_is_named(monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     with pytest.raises(Unavailable, match="is missing; install"):
-        curve._load()
+        blst._load()
 
 
 def test_pairings_are_bilinear_and_ignore_infinity():
