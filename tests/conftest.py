@@ -1,3 +1,4 @@
+import logging
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -22,3 +23,12 @@ def lab(tmp_path):
 def shared_lab(tmp_path_factory):
     with Lab(tmp_path_factory.mktemp("lab")) as lab:
         yield lab
+
+
+@pytest.fixture
+def notices(monkeypatch):
+    """What the product tells its user in passing."""
+    said, handler = [], logging.Handler()
+    handler.emit = lambda record: said.append(record.getMessage())
+    monkeypatch.setattr(logging.getLogger("gkr_hnd"), "handlers", [handler])
+    return said

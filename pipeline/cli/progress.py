@@ -17,9 +17,17 @@ def committing() -> Iterator[Callable[[int, int], None]]:
         from rich.console import Console
         from rich.progress import Progress
 
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task("committing weights", total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
+        bar = Progress(console=Console(stderr=True), transient=True)
+        task = bar.add_task("committing weights", total=None)
+
+        def move(done: int, total: int) -> None:
+            bar.start()  # no sooner, or it would hide the bars of a download
+            bar.update(task, completed=done, total=total)
+
+        try:
+            yield move
+        finally:
+            bar.stop()
         return
     shown = {0}
 

@@ -1,25 +1,29 @@
 """A folder with config.json and safetensors weights, checked from its headers alone."""
 
+import logging
+import os
 import re
 from collections.abc import Mapping
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.protocol.families import FAMILIES, Config, Family, Tensor
+from gkr_hnd.protocol.families import Config, Family, Tensor
+from gkr_hnd.protocol.families.hnd import Hnd
 from gkr_hnd.protocol.registration import stage_tensors
-from gkr_hnd.workers.home.text import quote, read_json, reading
+from gkr_hnd.workers.home.text import quote, reading
 from gkr_hnd.workers.registrar import Source
 
-from .tensorfile import FLOATS, Entry, peek, pickle_error, read_header
+from . import weightfiles
+from .architecture import CONFIG, read_family
+from .tensorfile import FLOATS, Entry, read_header
 from .vocabulary import read_tokenizer
+from .weightfiles import some
 
-MAX_CONFIG_BYTES = 4 << 20
-MAX_INDEX_BYTES = 16 << 20
+log = logging.getLogger("gkr_hnd")
 
-_CONFIG, _WEIGHTS, _INDEX = "config.json", ".safetensors", ".safetensors.index.json"
-_PICKLES = (".bin", ".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".bin.index.json")
+_ADAPTER = re.compile(r"(?:^|\.)(?:lora_\w+|ia3_l|adapters?|prompt_encoder)(?:\.|$)")
 _WRAPPERS = ("module.", "_orig_mod.")  # from DistributedDataParallel and torch.compile
 
 
@@ -29,9 +33,7 @@ def open_checkpoint(path: Path) -> Source:
         path.stat()
         # Never resolved: in the Hub's cache each file links into a folder of nameless blobs.
         folder = path if path.is_dir() else path.parent
-        files = _weight_files(folder, None if path == folder or path.name == _CONFIG else path)
-        stored = [entry for file in files for entry in read_header(file)]
-        family, config = _family(folder / _CONFIG)
+        family, config, stored = _headers(path, folder)
     entries = _by_key(stored, family)
     _check(path, entries, family)
     if not family.vocabulary:
@@ -44,77 +46,28 @@ def _end_of_text(config: Config, family: Family) -> int | None:
     value = config.values.get("eos_token_id", family.usual_end_of_text)
     value = value[0] if isinstance(value, list) and len(value) == 1 else value
     if value is not None and (type(value) is not int or value < 0):
-        raise BadInput(
-            f"{_CONFIG}: `eos_token_id` = {quote(value)} is not supported; it must be one token id"
-        )
+        raise BadInput(f"{CONFIG}: `eos_token_id` = {quote(value)} is not supported; it must be one token id")
     return value if value is not None and value < family.vocabulary else None
 
 
-def _family(path: Path) -> tuple[Family, Config]:
-    if not path.exists():
-        raise BadInput(f"{path} is missing; a checkpoint needs it beside the weights")
-    peek(path)
-    values = read_json(path, MAX_CONFIG_BYTES)
-    if not isinstance(values, dict):
-        raise BadInput(f"{path} must hold a JSON object, not {quote(values)}")
-    tag = values.get("model_type")
-    if not isinstance(tag, str) or tag not in FAMILIES:
-        cause = "`model_type` is missing" if tag is None else f"family {quote(tag)} is not supported"
-        raise BadInput(f"{path}: {cause}; `model_type` must be {' or '.join(map(repr, FAMILIES))}")
-    return FAMILIES[tag].from_config(Config(values)), Config(values)
-
-
-def _weight_files(folder: Path, named: Path | None) -> list[Path]:
-    chosen = named or _choose(folder)
-    if chosen.name.lower().endswith(_INDEX):
-        return _shards(chosen)
-    if chosen.name.lower().endswith(".bin.index.json"):
-        raise pickle_error(chosen)
-    if re.search(r"-\d+-of-\d+\.", chosen.name):  # one shard stands for them all
-        for shards in map(_shards, _ending(folder, _INDEX)):
-            if chosen in shards:
-                return shards
-    return [chosen]
-
-
-def _choose(folder: Path) -> Path:
-    weights, indexes = _ending(folder, _WEIGHTS), _ending(folder, _INDEX)
-    for usual in (folder / f"model{_WEIGHTS}", folder / f"model{_INDEX}"):  # in transformers' order
-        if usual in weights + indexes:
-            return usual
-    if len(found := indexes or weights) == 1:
-        return found[0]
-    if found:
-        names = _some([file.name for file in found])
-        raise BadInput(f"{folder} has several weights files ({names}); name one, or add model{_INDEX}")
-    if pickles := _ending(folder, *_PICKLES):
-        raise pickle_error(pickles[0])
-    raise BadInput(f"{folder} has no {_WEIGHTS} file; name the folder that holds {_CONFIG} and the weights")
-
-
-def _ending(folder: Path, *endings: str) -> list[Path]:
-    # macOS leaves a hidden "._name" beside each file that it copies.
-    visible = (file for file in folder.iterdir() if not file.name.startswith("."))
-    return sorted(file for file in visible if file.name.lower().endswith(endings))
-
-
-def _shards(index: Path) -> list[Path]:
-    peek(index)
-    values = read_json(index, MAX_INDEX_BYTES)
-    names = values.get("weight_map") if isinstance(values, dict) else None
-    if not isinstance(names, dict) or not names:
-        raise BadInput(f"{index} lacks `weight_map`, the object that names each tensor's shard")
-    for name in names.values():
-        if not _stays_inside(name):
-            raise BadInput(f"{index} names the shard {quote(name)}; a shard must be a file in its folder")
-    return sorted({index.parent / name for name in set(names.values())})
-
-
-def _stays_inside(name: object) -> bool:
-    if not isinstance(name, str) or not name.isprintable() or len(name) > 255:
-        return False
-    path = PureWindowsPath(name)  # knows both separators
-    return bool(path.parts) and not path.anchor and ".." not in path.parts
+def _headers(path: Path, folder: Path) -> tuple[Family, Config, list[Entry]]:
+    """The config comes first: no advice on weights helps with a model that we cannot compute."""
+    names = os.listdir(folder)
+    weightfiles.refuse_adapter(folder, names)
+    described = read_family(folder / CONFIG) if CONFIG in names else None
+    if not described and path == folder and (within := weightfiles.checkpoints_within(folder)):
+        raise BadInput(f"{folder} has no {CONFIG}; name a folder within it that has one: {some(within)}")
+    named = None if path == folder or path.name == CONFIG else path.name
+    chosen = weightfiles.choose(folder, names, described[1] if described else None, named)
+    stored = [entry for name in weightfiles.shards(folder / chosen) for entry in read_header(folder / name)]
+    if not described:
+        native = ". params.json is not read: use the model's release for transformers" * (
+            "params.json" in names
+        )
+        raise BadInput(f"{folder / CONFIG} is missing; a checkpoint needs it beside the weights{native}")
+    if described[1].has("auto_map"):
+        log.warning("%s names code of its own in `auto_map`, which is never run", folder / CONFIG)
+    return *described, stored
 
 
 def _by_key(stored: list[Entry], family: Family) -> dict[str, Entry]:
@@ -132,7 +85,10 @@ def _by_key(stored: list[Entry], family: Family) -> dict[str, Entry]:
         if key in entries and not np.array_equal(
             entries[key].read(), entries.setdefault(original, entries[key]).read()
         ):
-            raise BadInput(f"tensor {quote(key)} differs from {quote(original)}, to which {_CONFIG} ties it")
+            raise BadInput(
+                f"tensor {quote(key)} differs from {quote(original)}, to which {CONFIG} ties it; "
+                "to use both, set `tie_word_embeddings` to false"
+            )
         entries.pop(key, None)
     return entries
 
@@ -142,16 +98,24 @@ def _check(path: Path, entries: Mapping[str, Entry], family: Family) -> None:
     keys = dict.fromkeys(tensor.key for tensor in tensors)
     missing = [key for key in keys if key not in entries]
     extra = [entry.key for key, entry in entries.items() if key not in keys and not family.ignores(key)]
+    if adapter := [key for key in extra if _ADAPTER.search(key)]:
+        raise BadInput(
+            f"{path} holds an adapter ({some(adapter)}), which is not supported; {weightfiles.MERGE}"
+        )
+    # transformers leaves out what a config does not imply. It has no HND, so there nothing says that we may.
+    if extra and not missing and not isinstance(family, Hnd):
+        log.warning("%s: ignoring %s, which the model in %s does not use", path, some(extra), CONFIG)
+        extra = []
     # Both at once: a renamed tensor is one of each.
     faults = [
-        f"{kind} tensor{'s' * (len(names) > 1)} {_some(names)}"
+        f"{kind} tensor{'s' * (len(names) > 1)} {some(names)}"
         for kind, names in (("missing", missing), ("unexpected", extra))
         if names
     ]
     if faults:
         raise BadInput(
             f"{path}: {'; '.join(faults)}. The weights must be exactly those of the "
-            f"{family.tag} model that {_CONFIG} describes; correct one or the other"
+            f"{family.tag} model that {CONFIG} describes; correct one or the other"
         )
     for tensor in tensors:
         _check_tensor(entries[tensor.key], tensor)
@@ -164,9 +128,4 @@ def _check_tensor(entry: Entry, tensor: Tensor) -> None:
     shape = tensor.shape[::-1] if tensor.transposed else tensor.shape
     if entry.shape not in (shape, shape or (1,)):
         remedy = "store its transpose" if entry.shape == shape[::-1] else "correct one or the other"
-        raise BadInput(f"{where} has shape {quote(entry.shape)}, but {_CONFIG} implies {shape}; {remedy}")
-
-
-def _some(names: list[str], shown: int = 4) -> str:
-    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
-    return ", ".join(map(quote, names[:shown])) + more
+        raise BadInput(f"{where} has shape {quote(entry.shape)}, but {CONFIG} implies {shape}; {remedy}")

@@ -47,6 +47,8 @@ def read_header(path: Path) -> list[Entry]:
 def peek(path: Path) -> tuple[bytes, int]:
     """A binary file's first bytes, and its size."""
     with reading(path):
+        if path.is_symlink() and not path.exists():
+            raise BadInput(f"{path} links to a file that is missing; copy its folder again with `cp -rL`")
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
             raise BadInput(f"{path} is not a regular file")
@@ -65,6 +67,13 @@ def pickle_error(path: Path) -> BadInput:
         "Convert it where PyTorch is installed: `state = torch.load(FILE, 'cpu', weights_only=True); "
         "safetensors.torch.save_file({k: v.contiguous().clone() for k, v in state.items()}, "
         "'model.safetensors')`"
+    )
+
+
+def gguf_error(path: Path) -> BadInput:
+    return BadInput(
+        f"{path} is a GGUF file, which is not supported; "
+        "register the unquantised model that it was made from, in safetensors"
     )
 
 
@@ -91,6 +100,8 @@ def _check_start(path: Path) -> None:
     # A true header length can begin with a pickle's first bytes.
     if length > MAX_HEADER_BYTES and start.startswith(_PICKLES):
         raise pickle_error(path)
+    if start.startswith(b"GGUF"):
+        raise gguf_error(path)
     if start[8:9] not in (b"{", b""):
         raise BadInput(f"{path} is not a safetensors file: it starts with {quote(start[:16])}")
     if 8 + length > size:

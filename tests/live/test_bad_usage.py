@@ -24,7 +24,7 @@ MISTAKES = {
     "submit hnd-tiny --input x.npy --broker amqp://localhost": "redis://",
     "run hnd-tiny": "--input",
     "result 0123456789": "gkr-hnd status",
-    "register nowhere --name a": "nowhere",
+    "register ./nowhere --name a": "nowhere",
     "register hnd-tiny --name ../a": "model name",
     "audit absent": "absent",
     "up --concurrency 0": "number of processes",

@@ -159,6 +159,10 @@ def test_a_bad_tensor_is_named(folder, changes, cause):
         (CONFIG | {"num_hidden_layers": 1}, "unexpected tensors 'blocks.1.* and 6 more"),
         (CONFIG | {"model_type": "mamba"}, "family 'mamba' is not supported.*'hnd'"),
         (CONFIG | {"model_type": ["hnd"]}, "is not supported"),
+        (CONFIG | {"quantization_config": {"bits": 4}}, "quantised checkpoint .`quantization_config`"),
+        ({"model_type": "mixtral", "num_local_experts": 8}, "mixture of experts .`num_local_experts` = 8"),
+        ({"model_type": "gemma3", "vision_config": {"a": 1}}, "multimodal models .`vision_config`"),
+        (CONFIG | {"transformers_weights": "../x"}, "`transformers_weights` names '../x', which is missing"),
         ({}, "`model_type` is missing"),
         ([], "must hold a JSON object"),
     ],
@@ -192,6 +196,7 @@ def test_a_missing_shard_and_an_empty_index(sharded):
 DAMAGE = {
     "pointer": (lambda data: LFS, "Git LFS pointer.*git lfs pull"),
     "empty": (lambda data: b"", "is empty"),
+    "gguf": (lambda data: b"GGUF" + data, "is a GGUF file"),
     "web page": (lambda data: b"<!DOCTYPE html><html>", "not a safetensors file"),
     "cut in the header": (lambda data: data[:100], "truncated"),
     "cut in the data": (lambda data: data[:-1], "truncated"),
@@ -212,6 +217,41 @@ def test_a_pytorch_checkpoint_is_told_how_to_convert(tmp_path):
         archive.writestr("archive/data.pkl", pickle.dumps({}))
     for path in (tmp_path, tmp_path / "pytorch_model.bin"):
         assert_refused(path, "pytorch_model.bin looks like a pickle.*weights_only=True.*save_file")
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [
+        ("config.json model.safetensors adapter_config.json", "adapter_config.json.*merge_and_unload.*move"),
+        ("adapter_config.json adapter_model.safetensors", "belongs to an adapter.*saves$"),
+        ("config.json optimizer.pt a.pth pytorch_model.bin", "pytorch_model.bin looks like a pickle"),
+        ("config.json training_args.bin", "has no .safetensors file"),
+        ("model-Q4_K_M.gguf", "model-Q4_K_M.gguf is a GGUF file"),
+        ("config.json tf_model.h5", "tf_model.h5 is in another framework's format.*save_pretrained"),
+        ("config.json model-00001-of-00002.safetensors", "but no model.safetensors.index.json"),
+        ("params.json model.safetensors", "config.json is missing.*params.json is not read"),
+        ("training_args.bin checkpoint-500/config.json", "a folder within it.*'checkpoint-500'"),
+        ("snapshots/abc/config.json", "a folder within it.*'snapshots/abc'"),
+    ],
+)
+def test_a_folder_that_we_cannot_use_gets_the_file_and_the_way_out(folder, tmp_path, names, cause):
+    for name in names.split():
+        (path := tmp_path / "other" / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes((folder / path.name).read_bytes() if (folder / path.name).exists() else b"{}")
+    assert_refused(tmp_path / "other", cause)
+
+
+def test_a_snapshot_copied_without_its_blobs(folder):
+    (folder / WEIGHTS).unlink()
+    (folder / WEIGHTS).symlink_to("../../blobs/0")
+    assert_refused(folder, "model.safetensors links to a file that is missing")
+
+
+def test_the_weights_that_the_config_names(folder):
+    (folder / WEIGHTS).rename(folder / "ema.safetensors")
+    (folder / WEIGHTS).write_bytes(b"")
+    (folder / "config.json").write_text(json.dumps(CONFIG | {"transformers_weights": "ema.safetensors"}))
+    assert_clean(folder)
 
 
 def test_weights_that_change_after_they_were_checked(folder):

@@ -128,8 +128,7 @@ def test_the_model_id_binds_options_end_of_text_and_tokenizer(tmp_path):
     [
         ({"lm_head.weight": WTE + 1}, {}, "lm_head.weight.* differs from .*wte.weight"),
         ({}, {"tie_word_embeddings": False}, "missing tensor .lm_head.weight"),
-        ({"score.weight": WTE}, {}, "unexpected tensor .score.weight"),
-        ({"h.2.attn.bias": MASKS["h.0.attn.bias"]}, {}, "unexpected tensor .h.2.attn.bias"),
+        ({"h.0.attn.c_attn.lora_A.weight": WTE}, {}, "holds an adapter.*lora_A.*merge_and_unload"),
         ({"transformer.wte.weight": WTE}, {}, "stored twice"),
         ({"h.0.mlp.c_fc.weight": np.zeros((48, 12))}, {}, "c_fc.weight.*store its transpose"),
     ],
@@ -137,3 +136,10 @@ def test_the_model_id_binds_options_end_of_text_and_tokenizer(tmp_path):
 def test_weights_of_another_model_are_refused(tmp_path, changes, options, complaint):
     with pytest.raises(BadInput, match=complaint):
         open_checkpoint(gpt2_checkpoint(tmp_path, TENSORS | changes, **options))
+
+
+def test_tensors_that_transformers_would_ignore_get_a_notice(tmp_path, notices):
+    plain = model_id(tmp_path, TENSORS | MASKS)
+    assert not notices
+    assert model_id(tmp_path, TENSORS | {"score.weight": WTE, "v_head.bias": np.ones(1, int)}) == plain
+    assert "ignoring 'score.weight', 'v_head.bias'" in notices[0]
