@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..formats import streams
 from .common import BrokerOption, HomeOption, JsonOption, app, open_client, reporting
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ def audit(
     from ..formats.outputs import read_output
 
     with reporting(as_json) as report:
-        data = read_bytes(receipt, MAX_RECEIPT_BYTES)
+        with streams.source(receipt, MAX_RECEIPT_BYTES) as path:
+            data = read_bytes(path, MAX_RECEIPT_BYTES)
         attested = open_client(home, broker).audit(data, output=read_output(output) if output else None)
         values = asdict(attested)
         report.done(describe(attested), status="accepted", **values.pop("generated") or {}, **values)

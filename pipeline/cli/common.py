@@ -1,6 +1,7 @@
 """Options that every command has, and how outcomes become output and exit codes."""
 
 import json
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,8 @@ import typer
 
 from gkr_hnd.crypto.errors import BadInput, Error, Rejected, Unavailable
 
+from ..formats.streams import is_stdout
+from ..formats.targets import check_targets
 from ..formats.terminal import say, tell
 
 if TYPE_CHECKING:
@@ -46,9 +49,20 @@ class Report:
     def __init__(self, as_json: bool):
         self.as_json = as_json
         self.known: dict[str, Any] = {}  # goes into the JSON object, however the command ends
+        self._print = say
+
+    def will_write(self, *paths: Path | None, text: bool = False) -> None:
+        """Checks a command's outputs. If one takes standard output, the outcome goes to standard error."""
+        check_targets(*paths)
+        if any(map(is_stdout, paths)):
+            if self.as_json:
+                raise BadInput("--json and `-` would both go to standard output; name a file")
+            if sys.stdout.isatty() and not text:
+                raise BadInput("`-` would write binary data to the terminal; redirect it, or name a file")
+            self._print = tell
 
     def done(self, text: str, /, **values: Any) -> None:
-        say(json.dumps(self.known | values) if self.as_json else text)
+        self._print(json.dumps(self.known | values) if self.as_json else text)
 
     def failed(self, error: Error) -> None:
         values = {"status": "unavailable" if isinstance(error, Unavailable) else "error", "error": str(error)}

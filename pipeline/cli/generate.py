@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from ..formats.targets import check_targets
 from ..formats.terminal import tell
 from .common import BrokerOption, HomeOption, JsonOption, ModelArgument, app, open_client, reporting
 from .outcome import ExpiresIn, ReceiptFile, Timeout, deliver, wait
@@ -44,7 +43,7 @@ def generate(
     from ..formats.prompts import read_prompt
 
     with reporting(as_json) as report:
-        check_targets(receipt)
+        report.will_write(receipt)
         client = open_client(home, broker)
         job = client.submit_prompt(
             name,

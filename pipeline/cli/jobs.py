@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..formats.targets import check_targets
+from gkr_hnd.crypto.errors import BadInput
+
+from ..formats.streams import is_stdin
 from ..formats.terminal import tell
 from .common import BrokerOption, HomeOption, JsonOption, ModelArgument, app, open_client, reporting
 from .outcome import ExpiresIn, ReceiptFile, Timeout, deliver, wait
@@ -21,7 +23,9 @@ Input = Annotated[
 Corrections = Annotated[
     Path | None, typer.Option(metavar="C.npz", help="c1, c2, cq, ck. Derived by default.")
 ]
-Output = Annotated[Path | None, typer.Option(metavar="Y.npy", help="Write the output here, if accepted.")]
+Output = Annotated[
+    Path | None, typer.Option(metavar="Y.npy", help="Write the output here, as its extension says.")
+]
 
 
 @app.command()
@@ -55,7 +59,7 @@ def result(
 ) -> None:
     """Wait for a job and check its receipt."""
     with reporting(as_json) as report:
-        check_targets(output, receipt)
+        report.will_write(output, receipt)
         deliver(report, wait(report, open_client(home, broker), job, timeout, serve=False), output, receipt)
 
 
@@ -74,7 +78,7 @@ def run(
 ) -> None:
     """Submit and wait. Starts a cluster for the job if there is none."""
     with reporting(as_json) as report:
-        check_targets(output, receipt)
+        report.will_write(output, receipt)
         client = open_client(home, broker)
         tell(f"job {(job := _submit(client, name, x, corrections, expires_in))}")
         deliver(report, wait(report, client, job, timeout, serve=True), output, receipt)
@@ -93,5 +97,7 @@ def cancel(
 def _submit(client: "Client", name: str, x: Path, corrections: Path | None, expires_in: float) -> str:
     from ..formats.inputs import read_corrections, read_input
 
+    if is_stdin(x) and is_stdin(corrections):
+        raise BadInput("--input and --corrections cannot both be standard input; name a file for one")
     supplied = read_corrections(corrections) if corrections else None
     return client.submit(name, read_input(x), corrections=supplied, expires_in=expires_in)

@@ -7,6 +7,7 @@ import typer
 
 from gkr_hnd.crypto.errors import BadInput
 
+from ..formats import streams
 from . import progress
 from .common import (
     BlocksOption,
@@ -23,7 +24,7 @@ from .common import (
 @app.command()
 def register(
     checkpoint: Annotated[
-        str, typer.Argument(metavar="CHECKPOINT", help="A folder, a Hub name, or the bundled `hnd-tiny`.")
+        str, typer.Argument(metavar="CHECKPOINT", help="A folder, a Hub name or URL, or `hnd-tiny`.")
     ],
     name: Annotated[str, typer.Option("--name", metavar="NAME", help="What to call the model in this home.")],
     fraction_bits: Annotated[int, typer.Option(metavar="F", help="The scale is 2^F; from 8 to 24.")] = 20,
@@ -69,10 +70,12 @@ def export(
     from ..formats.bundle import export_model
 
     with reporting(as_json) as report:
+        report.will_write(output)
         opened = Home.open(home)
         model = opened.models.find(name)
         stages = parse_blocks(model, blocks)
-        export_model(opened, model, stages := stages if role == "prover" else [], output)
+        with streams.target(output) as path:
+            export_model(opened, model, stages := stages if role == "prover" else [], path)
         report.done(
             f"wrote {output}, {_holding(stages)}", model_id=model.id.hex(), output=str(output), blocks=stages
         )
@@ -93,8 +96,8 @@ def import_(
 
     from ..formats.bundle import import_model
 
-    with reporting(as_json) as report:
-        name, model, stages = import_model(Home.open(home), bundle, name)
+    with reporting(as_json) as report, streams.source(bundle) as path:
+        name, model, stages = import_model(Home.open(home), path, name)
         text = f"imported {name} ({model.id.hex()}), {_holding(stages)}"
         report.done(text, model=name, model_id=model.id.hex(), blocks=stages)
 

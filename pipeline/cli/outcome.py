@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..formats import streams
 from ..formats.terminal import tell
 from . import progress
 from .common import Report
@@ -55,6 +56,7 @@ def keep_receipt(accepted: "Result", path: Path | None) -> None:
     from ..client.results import SHARED_HOME
 
     if path:
-        files.write(path, accepted.receipt)
+        with streams.target(path) as target:
+            files.write(target, accepted.receipt)
     if accepted.shared_home:
         tell(f"note: {SHARED_HOME}")

@@ -8,6 +8,7 @@ import typer
 
 from gkr_hnd.crypto.errors import BadInput
 
+from ..formats.streams import read_line
 from ..formats.terminal import table
 from .common import BrokerOption, HomeOption, JsonOption, app, reporting
 
@@ -81,6 +82,7 @@ def trust_add(
     from gkr_hnd.workers.home.identity import parse_identity, parse_roles
 
     with reporting(as_json) as report:
+        line = read_line(line)
         keys = Home.open(home).trust(name, parse_identity(line), parse_roles(role or ()))
         report.done(f"trusting {name} as {', '.join(keys)}", party=name, roles=list(keys))
 

@@ -1,12 +1,15 @@
 """The command that shows jobs, queues and pools."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from ..formats.terminal import table
-from .common import BrokerOption, HomeOption, JsonOption, app, open_client, reporting
+from gkr_hnd.crypto.errors import Error
+
+from ..formats.terminal import say, table
+from .common import BrokerOption, HomeOption, JsonOption, Report, app, open_client, reporting
 
 
 @app.command()
@@ -17,16 +20,15 @@ def status(
     as_json: JsonOption = False,
 ) -> None:
     """Show jobs, queues and pools, or one job block by block."""
-    from gkr_hnd.workers.home.home import Home
+    from gkr_hnd.workers.home.home import Home, locate
 
     from ..client.standing import account
-    from ..cluster.overview import summary
 
     with reporting(as_json) as report:
         if job is None:
-            whole = summary(Home.open(home), broker)
-            report.done(_describe(whole), **whole)
+            _show_home(report, locate(home), broker)
             return
+        Home(locate(home))  # refuses a mistyped folder, in which a client would make keys
         found = open_client(home, broker).status(job)
         why = (
             f"\nblock {found.block}, step {found.step}, reason {found.reason}: {account(found)}"
@@ -35,6 +37,29 @@ def status(
         )
         blocks = table(["block", "verdict"], [list(item) for item in found.blocks.items()])
         report.done(f"job {found.job} on {found.model}: {found.status}{why}\n{blocks}", **asdict(found))
+
+
+def _show_home(report: Report, path: Path, broker: str | None) -> None:
+    from gkr_hnd.workers.home.home import Home
+
+    from ..cluster.overview import summary
+    from ..cluster.remains import remains
+
+    if not (path / "config.toml").is_file():
+        whole = remains(
+            path, f"{path} is not a gkr-hnd home: it has no config.toml. Check --home, or run `gkr-hnd init`"
+        )
+        report.done(_describe(whole) if whole["models"] or whole["jobs"] else whole["problem"], **whole)
+        return
+    try:
+        whole = summary(Home(path), broker)
+    except Error as error:
+        report.known = whole = remains(path, str(error))
+        if not report.as_json:
+            say(_describe(whole | {"problem": "\n".join(["queues cannot be shown", *whole["damaged"]])}))
+        raise
+    damaged = remains(path, "")["damaged"]  # such as a file that `summary` had no need of
+    report.done("\n".join([_describe(whole), *damaged]), **whole, damaged=damaged)
 
 
 def _describe(summary: dict[str, Any]) -> str:

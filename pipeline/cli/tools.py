@@ -11,7 +11,7 @@ import typer
 
 from gkr_hnd.crypto.errors import BadInput
 
-from ..formats.targets import check_targets
+from ..formats import streams
 from ..formats.terminal import tell
 from .common import BrokerOption, HomeOption, JsonOption, app, reporting
 
@@ -63,7 +63,7 @@ def bench(
             raise BadInput(
                 f"{unknown.pop()!r:.40} is not a section; the sections are {', '.join(suite.SECTIONS)}"
             )
-        check_targets(output, plot)
+        report.will_write(output, plot, text=True)
         if plot and (plot.suffix.lower() not in (".png", ".svg") or "hnd-32m" not in chosen):
             raise BadInput("--plot takes a .png or .svg file, and needs the section hnd-32m")
         if plot and not importlib.util.find_spec("matplotlib"):
@@ -71,7 +71,8 @@ def bench(
         tune()
         figures = suite.Suite(Home.open(folder), full, tell).run(chosen)
         if output:
-            files.write(output, json.dumps(figures).encode() + b"\n")
+            with streams.target(output) as path:
+                files.write(path, json.dumps(figures).encode() + b"\n")
         if plot:
             from ..bench.plot import draw
 

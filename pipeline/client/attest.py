@@ -93,7 +93,7 @@ def _notes(attested: Attestation, model: Model) -> list[str]:
 
 def _is_output(model: Model, chain: Chain, output: NDArray[Any]) -> bool:
     if chain.tokens:
-        return np.array_equal(output, chain.tokens)
+        return np.array_equal(np.atleast_2d(output), [chain.tokens])  # CSV has them as one row
     return (
         output.ndim == 2
         and output.size > 0

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 from itertools import islice
 from typing import NamedTuple
@@ -13,12 +14,20 @@ from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.protocol.wire.limits import MAX_TOKENS, require
 from gkr_hnd.workers.home.text import quote
 
+log = logging.getLogger("gkr_hnd")
+
 MAX_LINES = 1 << 20  # a spreadsheet's own limit, as it may save empty rows too
 
 # Stricter than float(), which reads "1_0". NaN and infinity pass, to be refused as from any other format.
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: about one, or about a thousand
 _NAME = re.compile(r"(?!(?:true|false|null|none|n/?a)$)[^\W\d]", re.I)
+# Thousands that cannot be decimals: 1,234.5 and 1.234,5, or groups apart by a space or an apostrophe.
+_THOUSANDS = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?:([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+|([\xa0\u202f'’])\d{3}(?:\2\d{3})*(?:[.,]\d+)?)"
+)
+_ACCOUNTING = re.compile(r"\((\d[^()]*)\)|(\d.*)-")  # (1.25) and 1.25- are negative
+_ASCII = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _MAX_PREAMBLE = 20  # lines of title and header
 
 
@@ -29,15 +38,19 @@ class Row(NamedTuple):
 
 def parse_csv(text: str, what: str) -> NDArray[np.float64]:
     """One row for each line of numbers. Titles and column names above them are skipped."""
-    lines = list(islice(io.StringIO(text.replace("−", "-"), newline=None), MAX_LINES + 1))
+    lines = list(islice(io.StringIO(text.translate(_ASCII), newline=None), MAX_LINES + 1))
     if len(lines) > MAX_LINES:
         raise BadInput(f"{what} has more than {MAX_LINES:,} lines; write one line for each token")
-    lines = ["\n" if line.startswith(("# ", "#\n")) else line for line in lines]  # numpy.savetxt's comments
+    # numpy.savetxt's comments, and Markdown's fences.
+    lines = ["\n" if line.startswith(("# ", "#\n", "```")) else line for line in lines]
     try:
         delimiter = _delimiter(lines)
-        rows = _body(_split(lines, delimiter))
+        table = _split(lines, delimiter)
+        rows = _body(table)
         require("the number of rows", len(rows), MAX_TOKENS)
-        _check_cells(rows)
+        above = table[-len(rows) - 1].cells if len(table) > len(rows) else []
+        rows = _by_names(above[1:] if above and not above[0] else above, rows, what)
+        _clean_cells(rows)
         _check_marks(rows, delimiter)
     except BadInput as error:
         raise BadInput(f"{what}: {error}") from None
@@ -51,6 +64,9 @@ def _delimiter(lines: list[str]) -> str:
         return declared[1]
     last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
     last = re.sub(r'"[^"]*"', "0", last).strip()
+    last = re.sub(r"(?<=\d)[\xa0\u202f](?=\d{3})", "", last)
+    if "," in last:
+        last = re.sub(r"(?<=[^\W\d]) (?=[^\W\d])", "", last)  # a label of several words
     for delimiter in ";|":
         if delimiter in last:
             return delimiter
@@ -93,6 +109,34 @@ def _body(rows: list[Row]) -> list[Row]:
     return body
 
 
+def _by_names(names: list[str], rows: list[Row], what: str) -> list[Row]:
+    """Without the named columns that hold only words. Names never reorder columns."""
+    if len(names) != max(len(row.cells) for row in rows):
+        return rows
+    numbered = [re.fullmatch(r"\D*(\d{1,9})", name) for name in names]
+    if all(numbered) and (order := [int(found[1]) for found in numbered if found]) != sorted(order):
+        log.warning("%s: the columns' names are out of order, and columns are read by position", what)
+    words = {
+        column
+        for column, name in enumerate(names)
+        if name and len(rows) > 1 and all(_is_heading(row.cells[column : column + 1]) for row in rows)
+        if any(any(row.cells[column : column + 1]) for row in rows)
+    }
+    if not words or len(words) == len(names):
+        return rows
+    log.warning("%s: leaving out the columns of text, %s", what, quote([names[i] for i in sorted(words)]))
+    return [Row(row.line, [cell for i, cell in enumerate(row.cells) if i not in words]) for row in rows]
+
+
+def _plain(cell: str) -> str:
+    """A number without a spreadsheet's formatting. Any other cell stays as it is."""
+    negative = _ACCOUNTING.fullmatch(cell)
+    number = f"-{negative[1] or negative[2]}" if negative else cell
+    if grouped := _THOUSANDS.fullmatch(number):
+        number = number.replace(grouped[1] or grouped[2], "")
+    return number if _NUMBER.fullmatch(number) else cell
+
+
 def _is_heading(cells: list[str]) -> bool:
     """Names only: a first row with a typing error or missing values must not vanish."""
     return all(_NAME.match(cell) and not _NUMBER.fullmatch(cell) for cell in cells if cell)
@@ -102,10 +146,14 @@ def _counts(cells: list[str]) -> bool:
     return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
 
 
-def _check_cells(rows: list[Row]) -> None:
+def _clean_cells(rows: list[Row]) -> None:
+    """Leaves only plain numbers, as many in each row."""
     for line, cells in rows:
         for column, cell in enumerate(cells, 1):
-            if not _NUMBER.fullmatch(cell):
+            if _NUMBER.fullmatch(cell):
+                continue
+            cells[column - 1] = _plain(cell)
+            if cells[column - 1] == cell:
                 found = quote(cell, 40) if cell else "empty"
                 raise BadInput(f"line {line}, value {column} is {found}; write a plain number, like -1234.5")
         if len(cells) != len(rows[0].cells):

@@ -4,7 +4,7 @@ import io
 import math
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,7 +16,7 @@ from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.protocol.wire.limits import MAX_BLOB_BYTES, require
 from gkr_hnd.workers.home.text import quote, read_json, read_text, reading
 
-from . import tensorfile
+from . import streams, tensorfile
 from .csvfile import parse_csv
 
 MAX_TEXT_BYTES = 32 << 20  # parsed, text takes many times its size
@@ -24,6 +24,7 @@ MAX_ARRAYS = 4096
 # Real numbers hardly compress, but a small table of ones does.
 MAX_EXPANSION, FREE_EXPANSION_BYTES = 100, 64 << 20
 
+_FORMATS = (".npy", ".npz", ".safetensors", ".json", ".csv")
 _NPY_HEADER_BYTES = 1 << 14
 _CHUNK = 1 << 20
 
@@ -31,32 +32,41 @@ Array = NDArray[Any]
 
 
 def read_input(path: Path) -> Array:
-    """The one array of a .npy, .npz, .safetensors, .json or .csv file."""
-    readers: dict[str, Callable[[], Iterable[Array]]] = {
-        ".npy": lambda: _read_numpy(path, single=True).values(),
-        ".npz": lambda: _read_numpy(path, single=True).values(),
-        ".safetensors": lambda: _read_safetensors(path, single=True).values(),
-        ".json": lambda: [_read_json(path)],
-        ".csv": lambda: [parse_csv(read_text(path, MAX_TEXT_BYTES), str(path))],
-    }
-    if path.suffix.lower() not in readers:
-        raise BadInput(f"{path}: the name of an input must end in one of {', '.join(readers)}")
-    (array,) = readers[path.suffix.lower()]()
-    return array
+    """The one array of a .npy, .npz, .safetensors, .json or .csv file. A pipe's content says its format."""
+    if (kind := path.suffix.lower()) not in _FORMATS and not streams.is_stream(path):
+        raise BadInput(f"{path}: the name of an input must end in one of {', '.join(_FORMATS)}")
+    with streams.source(path, MAX_BLOB_BYTES) as file:
+        return read_as(kind if kind in _FORMATS else format_of(file), file)
 
 
-def read_npy(path: Path) -> Array:
+def read_as(kind: str, path: Path) -> Array:
     """Whatever the file is called."""
-    (array,) = _read_numpy(path, single=True).values()
+    if kind == ".csv":
+        return parse_csv(read_text(path, MAX_TEXT_BYTES), str(path))
+    if kind == ".json":
+        return json_array(read_json(path, MAX_TEXT_BYTES), path)
+    (array,) = (_read_safetensors if kind == ".safetensors" else _read_numpy)(path, single=True).values()
     return array
+
+
+def format_of(path: Path) -> str:
+    """The extension that suits a file's first bytes."""
+    start, _ = tensorfile.peek(path)
+    if start.startswith((npy.MAGIC_PREFIX, b"PK\x03\x04")):
+        return ".npy"
+    if start[4:9] == b"\0\0\0\0{":
+        return ".safetensors"
+    text = start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")  # past the mark of any encoding
+    return ".json" if text.startswith((b"[", b"{")) else ".csv"
 
 
 def read_corrections(path: Path) -> dict[str, Array]:
     """The named arrays of a .npz or .safetensors file."""
-    readers = {".npz": _read_numpy, ".safetensors": _read_safetensors}
-    if path.suffix.lower() not in readers:
-        raise BadInput(f"{path}: the name of a corrections file must end in {' or '.join(readers)}")
-    return readers[path.suffix.lower()](path, single=False)
+    if path.suffix.lower() not in (".npz", ".safetensors") and not streams.is_stream(path):
+        raise BadInput(f"{path}: the name of a corrections file must end in .npz or .safetensors")
+    with streams.source(path, MAX_BLOB_BYTES) as file:
+        kind = path.suffix.lower() if file == path else format_of(file)
+        return (_read_safetensors if kind == ".safetensors" else _read_numpy)(file, single=False)
 
 
 def _check_names(path: Path, names: list[str], single: bool) -> None:
@@ -174,8 +184,7 @@ def _npy_data(
     return array.astype(dtype.newbyteorder("="), order="C", copy=False)
 
 
-def _read_json(path: Path) -> Array:
-    value = read_json(path, MAX_TEXT_BYTES)
+def json_array(value: Any, path: Path) -> Array:
     if isinstance(value, dict):
         _check_names(path, list(value), single=True)
         (value,) = value.values()

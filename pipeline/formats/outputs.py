@@ -1,40 +1,114 @@
-"""Output files: .npy for real numbers, and for field elements a JSON array of rows of decimal strings."""
+"""Output files, in the format that their name says: real numbers, token ids or field elements."""
 
 import json
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.protocol.wire.limits import MAX_BLOB_BYTES
 from gkr_hnd.workers.home import files
-from gkr_hnd.workers.home.text import read_json, reading
+from gkr_hnd.workers.home.text import read_json, read_text
+
+from . import streams
+from .csvfile import parse_csv
+from .inputs import Array, format_of, json_array, read_as
 
 MAX_OUTPUT_TEXT_BYTES = 128 << 20  # the field relation's largest output takes 49 MB
 
-
-def write_output(path: Path, output: NDArray[Any]) -> None:
-    with files.writing(path) as file:
-        if output.dtype == object:
-            file.write(json.dumps([list(map(str, row)) for row in output]).encode() + b"\n")
-        else:
-            np.save(file, output, allow_pickle=False)
+_WORDS = 4  # of 64 bits in a field element, the least significant first
+_ELEMENT = "[0-9]{1,78}"
 
 
-def read_output(path: Path) -> NDArray[Any]:
+def write_output(path: Path, output: Array) -> None:
+    """Under a name that says no format, field elements are JSON and all else is .npy."""
+    write = _WRITERS.get(path.suffix.lower(), _json if output.dtype == object else _npy)
+    with streams.target(path) as target, files.writing(target) as file:
+        write(file, output)
+
+
+def _npy(file: BinaryIO, output: Array) -> None:
+    array = _binary(output)
+    np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+    file.write(array.data)  # np.save would seek, which a pipe cannot
+
+
+def _npz(file: BinaryIO, output: Array) -> None:
+    np.savez(file, output=_binary(output))
+
+
+def _safetensors(file: BinaryIO, output: Array) -> None:
+    from safetensors.numpy import save
+
+    file.write(save({"output": _binary(output)}))
+
+
+def _json(file: BinaryIO, output: Array) -> None:
+    # Most readers would round a number of 255 bits.
+    rows = [list(map(str, row)) for row in output] if output.dtype == object else output.tolist()
+    file.write(json.dumps(rows).encode() + b"\n")
+
+
+def _csv(file: BinaryIO, output: Array) -> None:
+    for row in np.atleast_2d(output):
+        file.write(",".join(map(repr, row.tolist())).encode() + b"\n")  # repr reads back exactly
+
+
+_WRITERS: dict[str, Callable[[BinaryIO, Array], None]] = {
+    ".npy": _npy,
+    ".npz": _npz,
+    ".safetensors": _safetensors,
+    ".json": _json,
+    ".csv": _csv,
+}
+
+
+def _binary(output: Array) -> Array:
+    if output.dtype != object:
+        return np.ascontiguousarray(output)
+    data = b"".join(int(z).to_bytes(8 * _WORDS, "little") for z in output.flat)
+    return np.frombuffer(data, "<u8").reshape(*output.shape, _WORDS)
+
+
+def read_output(path: Path) -> Array:
     """By its content, since --output takes any name."""
-    from .inputs import read_npy
+    with streams.source(path, MAX_BLOB_BYTES) as file:
+        if (kind := format_of(file)) == ".json":
+            return _read_json(file)
+        if kind == ".csv":
+            return _read_csv(file)
+        array = read_as(kind, file)
+    if array.dtype == np.uint64 and array.shape[2:] == (_WORDS,):
+        elements: Array = sum(array[..., i].astype(object) << 64 * i for i in range(_WORDS))  # type: ignore[assignment]
+        return elements
+    return array
 
-    with reading(path), path.open("rb") as file:
-        if file.read(6) == b"\x93NUMPY":
-            return read_npy(path)
+
+def _read_json(path: Path) -> Array:
     rows = read_json(path, MAX_OUTPUT_TEXT_BYTES)
-    if not isinstance(rows, list) or not all(_is_row(row) and len(row) == len(rows[0]) for row in rows):
+    if not isinstance(rows, list):
         raise BadInput(f"{path} is not an output that `gkr-hnd result` wrote")
+    return _elements(rows) if _are_elements(rows) else json_array(rows, path)
+
+
+def _read_csv(path: Path) -> Array:
+    text = read_text(path, MAX_OUTPUT_TEXT_BYTES)
+    if re.fullmatch(r"[0-9,\r\n]+", text) and _are_elements(rows := [row.split(",") for row in text.split()]):
+        return _elements(rows)
+    return parse_csv(text, str(path))
+
+
+def _are_elements(rows: list[list[str]]) -> bool:
+    return all(
+        isinstance(row, list)
+        and len(row) == len(rows[0])
+        and all(isinstance(z, str) and re.fullmatch(_ELEMENT, z) for z in row)
+        for row in rows
+    )
+
+
+def _elements(rows: list[list[str]]) -> Array:
     return np.array([list(map(int, row)) for row in rows], dtype=object)
-
-
-def _is_row(row: object) -> bool:
-    return isinstance(row, list) and all(isinstance(z, str) and re.fullmatch("[0-9]{1,78}", z) for z in row)

@@ -65,6 +65,10 @@ GOOD = {
     "declared.csv": "sep=:\n" + ROWS.replace(",", ":"),
     "titled.csv": "Hidden states; run 2\n\nx0,x1,x2\n" + ROWS,
     "savetxt.csv": written(np.savetxt, X, header="1 2 3"),
+    "accounting.csv": "0.5,(1.25),3\n2.125,0,7.5-\n",
+    "full width.csv": ROWS.replace("0.5", "０．５"),
+    "fenced.csv": f"```csv\n{ROWS}```\n",
+    "labelled.csv": "token,a,b,c,note\nthe,0.5,-1.25,3\ncat,2.125,0,-7.5,looked at\n",
     "pandas.csv": ",0,1,2\n0,0.5,-1.25,3\n1,2.125,0,-7.5\n",
     "r.csv": '"","V1","V2","V3"\n"1",0.5,-1.25,3\n"2",2.125,0,-7.5\n',
 }
@@ -83,6 +87,21 @@ def test_shapes_integers_and_nan_are_left_to_the_requester(put):
     assert read_input(put("x.npy", written(np.save, np.zeros((0, 3))))).shape == (0, 3)
     assert read_input(put("x.csv", "1,2,3")).tolist() == [[1, 2, 3]]
     assert np.isnan(read_input(put("x.csv", "NaN,nan\n1,2"))[0]).all()
+
+
+@pytest.mark.parametrize(
+    "row", ['"-1,234,567.5",2', "-1.234.567,5;2", "(1\xa0234\xa0567.5),2", "-1'234'567.5;2"]
+)
+def test_thousands_that_cannot_be_decimals(put, row):
+    assert read_input(put("x.csv", row)).tolist() == [[-1234567.5, 2]]
+
+
+def test_names_that_are_out_of_order_and_columns_of_text_get_a_notice(put, notices):
+    assert read_input(put("x.csv", "x0,x10,x2\n" + ROWS)).tolist() == X.tolist()
+    read_input(put("x.csv", GOOD["labelled.csv"]))
+    order, text = notices
+    assert "read by position" in order
+    assert "['token', 'note']" in text
 
 
 HUGE = claiming((1 << 20, 1 << 20))
@@ -121,6 +140,9 @@ BAD = {
     "typing error.csv": ("O.5,1,2\n" + ROWS, "line 1, value 1 is 'O.5'"),
     "first row missing.csv": ("NA,NA,NA\n" + ROWS, "line 1, value 1 is 'NA'"),
     "failed formula.csv": ("#DIV/0!,#N/A,#N/A\n" + ROWS, "line 1, value 1 is '#DIV/0!'"),
+    "word in a column.csv": ("a,b\n1,two\n3,4\n", "line 2, value 2 is 'two'"),
+    "empty column.csv": ("a,b,c\n1,,2\n3,,4\n", "line 2, value 2 is empty"),
+    "bad groups.csv": ('"1,23.5",2', "line 1, value 1 is '1,23.5'"),
     "underscore.csv": ("1_0,2", "line 1, value 1 is '1_0'"),
     "column numbers.csv": ("0,1,2\n" + ROWS, "line 1 may be column numbers or data"),
     "thousands.csv": ('1,2\n"1,234",5\n', "line 2 has '1,234'.*decimals or thousands"),

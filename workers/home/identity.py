@@ -30,7 +30,7 @@ def format_identity(identity: Identity) -> str:
 
 
 def parse_identity(line: str) -> Identity:
-    line = line.strip()
+    line = re.sub(r"[\s\ufeff]", "", line)  # mail wraps it, and `cat` passes on a byte-order mark
     if version := re.match(r"gkr-hnd-([0-9]{1,9}),", line):
         check_version("this identity", int(version[1]))
     identity = {Role(role): bytes.fromhex(key) for role, key in re.findall(_PART, line)}

@@ -1,6 +1,7 @@
 """A home's config.toml, and the small JSON files in which commands keep their choices."""
 
 import json
+import re
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
@@ -24,7 +25,7 @@ class Settings:
     @classmethod
     def read(cls, path: Path) -> Self:
         try:
-            values = tomllib.loads(read_text(path, 1 << 20))
+            values = tomllib.loads(_as_typed(read_text(path, 1 << 20)))
         except (ValueError, RecursionError) as error:
             raise BadInput(f"{path} is not valid TOML: {error}") from None
         version = values.pop("version", VERSION)
@@ -40,6 +41,12 @@ class Settings:
                     f"{path}: `{name}` must be {'text' if kinds[name] is str else 'a positive integer'}"
                 )
         return cls(**values)
+
+
+def _as_typed(text: str) -> str:
+    """Without the line ends and no-break spaces that TOML forbids and nobody can see. Values stay whole."""
+    text = re.sub(r"\r\n?", "\n", text)
+    return re.sub(r"(?m)^[^\"'\n]+", lambda start: start[0].replace("\xa0", " "), text)
 
 
 def new_config(broker: str | None) -> bytes:
