@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gkr_hnd.crypto.errors import Error
+from gkr_hnd.crypto.errors import BadInput, Error
 
 from ..formats.terminal import say, table
 from .common import BrokerOption, HomeOption, JsonOption, Report, app, open_client, reporting
@@ -45,6 +45,8 @@ def _show_home(report: Report, path: Path, broker: str | None) -> None:
     from ..cluster.overview import summary
     from ..cluster.remains import remains
 
+    if any(place.is_file() for place in (path, *path.parents)):
+        raise BadInput(f"cannot make a home in {path}: a file is in the way; give --home a folder")
     if not (path / "config.toml").is_file():
         whole = remains(
             path, f"{path} is not a gkr-hnd home: it has no config.toml. Check --home, or run `gkr-hnd init`"
