@@ -12,10 +12,11 @@ from gkr_hnd.crypto.errors import Reason, Rejected
 from gkr_hnd.crypto.header import with_header, without_header
 from gkr_hnd.crypto.keys import key_id
 
-from .chain import Chain, open_receipt
+from .chain import Chain, Step
 from .job import Job
+from .receipt import Passage, open_receipt
 from .registration import Model
-from .verdict import check_response, verify_proof
+from .verdict import Checked, check_proof, check_response
 from .wire.limits import MAX_RECEIPT_BYTES, require
 from .wire.messages import Receipt, Request
 from .wire.signed import Signed
@@ -25,11 +26,13 @@ class Trust(NamedTuple):
     registrars: Set[bytes]
     clients: Set[bytes]
     evaluators: Set[bytes]
+    models: Set[bytes] = frozenset()  # ids that need no registrar's word, if their commitments have no setup
 
 
 class Audited(NamedTuple):
     job: Job
     chain: Chain
+    passages: list[Passage]
 
 
 def write_receipt(signed: Signed) -> bytes:
@@ -46,22 +49,28 @@ def audit(signed: Signed, find_model: Callable[[bytes], Model], trust: Trust) ->
     request = signed.open(Receipt, [signed.key]).request
     model = find_model(request.open(Request, [request.key]).model)
     job = Job(request, model, [request.key])
-    if model.registrar not in trust.registrars:
+    if model.registrar not in trust.registrars and not (model.deferred and model.id in trust.models):
         raise Rejected(Reason.UNTRUSTED, "you do not trust the registrar who signed the model")
     with _blaming(signed):
-        chain = open_receipt(job, signed)
-    for step in chain.steps:
+        opened = open_receipt(job, signed)
+    for step in opened.chain.steps:
         stage = step.statement.stage
         if step.response.key not in trust.evaluators and job.request.client not in trust.clients:
             raise Rejected(
                 Reason.UNTRUSTED, "you trust neither its evaluator nor the client who chose it", stage
             )
-        with _blaming(signed):
-            try:
-                check_response(job, verify_proof(job, stage, step.proof), step.response)
-            except Rejected as error:
-                raise Rejected(error.reason, error.detail, stage, "audit") from None
-    return Audited(job, chain)
+    with _blaming(signed):
+        opened.settle(_examine)
+    return Audited(job, opened.chain, opened.passages)
+
+
+def _examine(job: Job, step: Step) -> Checked:
+    try:
+        checked = check_proof(job, step.statement.stage, step.proof)
+        check_response(job, checked.pending, step.response)
+    except Rejected as error:
+        raise Rejected(error.reason, error.detail, step.statement.stage, "audit") from None
+    return checked
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""From decisions on stages to a decision on the job."""
+"""From decisions on stages to a decision on their chain."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -8,11 +8,10 @@ from gkr_hnd.crypto.errors import Foreign, Reason, Rejected, malformed
 from gkr_hnd.crypto.hashing import digest
 
 from .job import Job
-from .model.decoding import finished
 from .model.stages import token_boundary
 from .registration import EMBED, HEAD
 from .verdict import link, open_proof
-from .wire.messages import Decision, Generation, Receipt, Response, Statement
+from .wire.messages import Decision, Head, Response, Statement
 from .wire.signed import Signed
 
 
@@ -33,7 +32,12 @@ class Chain(NamedTuple):
     @property
     def output(self) -> bytes:
         """B_L"""
-        return self.steps[-1].statement.output
+        return token_boundary(self.tokens).digest if self.tokens else self.steps[-1].statement.output
+
+    @property
+    def rows(self) -> int:
+        statements = [step.statement for step in self.steps]
+        return sum(statement.rows for statement in statements if statement.stage == statements[0].stage)
 
 
 def open_decision(job: Job, stage: str, signed: Signed) -> Step:
@@ -55,23 +59,30 @@ def open_decision(job: Job, stage: str, signed: Signed) -> Step:
     return Step(proof.statement, decision.proof, decision.response, decision.link)
 
 
-def compose(job: Job, decisions: Sequence[Signed], tokens: Sequence[int] = ()) -> Chain:
-    """`tokens` are the claimed new tokens of a generation."""
+def open_decisions(job: Job, decisions: Sequence[Signed]) -> list[Step]:
     if len(decisions) != len(job.stages):
         raise Rejected(
             Reason.CHAIN, f"{len(decisions)} blocks are decided, of {len(job.stages)}", None, "compose"
         )
-    steps = [open_decision(job, stage, signed) for stage, signed in zip(job.stages, decisions, strict=True)]
-    if generation := job.request.generation:
+    return [open_decision(job, stage, signed) for stage, signed in zip(job.stages, decisions, strict=True)]
+
+
+def compose(job: Job, decisions: Sequence[Signed], tokens: Sequence[int] = ()) -> Chain:
+    return join(job, open_decisions(job, decisions), tokens)
+
+
+def join(job: Job, steps: list[Step], tokens: Sequence[int]) -> Chain:
+    """`tokens` are those that the head is claimed to have chosen."""
+    if job.head:
         # Joints first: a stage that swaps its input changes the tokens too, and the drafter is not to blame.
         _check_joints(steps)
-        _check_tokens(job, generation, steps, tokens)
+        _check_tokens(job, job.head, steps, tokens)
     elif tokens:
         raise Rejected(Reason.OUTPUT, "tokens are claimed for a job that generates none", None, "compose")
     else:
-        _check_start(steps[0].statement, job.request.input, "the request's input")
+        _check_start(steps[0].statement, job.input, "the request's input")
         _check_joints(steps)
-    # h_{l+1} = Hash(h_l, link_l), from h_0 = Hash(request root)
+    # h_{l+1} = Hash(h_l, link_l), from h_0 = Hash(root)
     history = digest("history", job.root)
     for step in steps:
         history = digest("history", history, step.link)
@@ -90,39 +101,26 @@ def _check_joints(steps: Sequence[Step]) -> None:
             raise Rejected(Reason.CHAIN, detail, after.stage, "compose")
 
 
-def _check_tokens(job: Job, generation: Generation, steps: Sequence[Step], tokens: Sequence[int]) -> None:
+def _check_tokens(job: Job, head: Head, steps: Sequence[Step], tokens: Sequence[int]) -> None:
     """The prover of `embed` drafts the text, so it answers for the text's input and length."""
-    end_of_text = job.model.registration.end_of_text
-    known = bool(tokens) and all(0 <= token < job.model.family.vocabulary for token in tokens)
+    known = bool(tokens) and all(0 <= token < job.model.choosable for token in tokens)
     if not known or steps[-1].statement.output != token_boundary(tokens).digest:
         raise Rejected(
             Reason.OUTPUT, "the claimed tokens are not the ones that the head chose", HEAD, "compose"
         )
-    # One pass proves a whole generation: its input is the request's prompt, then all new tokens but the last.
-    sequence = [*generation.prompt, *tokens[:-1]]
+    # One pass proves them all: its input is the given tokens, then all chosen ones but the last.
+    sequence = [*job.given, *tokens[:-1]]
     _check_start(steps[0].statement, token_boundary(sequence).digest, "the prompt and the chosen tokens")
     for statement in (step.statement for step in steps):
         if statement.rows != len(sequence):
             raise Rejected(
                 Reason.INPUT, "its length is not that of prompt and text", statement.stage, "compose"
             )
-    if not finished(generation, end_of_text, tokens):
+    text = [*job.answered, *tokens]
+    ending = job.stopping.ending(text) if job.stopping else None
+    if job.stopping and not ending and len(tokens) < head.limit:
         raise Rejected(
-            Reason.STOPPING, "the text stops before end-of-text and before the limit", EMBED, "compose"
+            Reason.STOPPING, "the text stops before its end and before the limit", EMBED, "compose"
         )
-    if end_of_text in tokens[:-1] or len(tokens) > generation.max_new_tokens:
+    if (ending and ending.count < len(text)) or len(tokens) > head.limit:
         raise Rejected(Reason.STOPPING, "the text goes on past its end", EMBED, "compose")
-
-
-def open_receipt(job: Job, signed: Signed) -> Chain:
-    """What a client checks of its own verifier's receipt."""
-    receipt = signed.open(Receipt, [job.request.verifier])
-    if receipt.request != job.signed:
-        raise Rejected(Reason.BINDING, "the receipt answers another request")
-    # A fault is only its signer's word, so neither its reason nor its text may become our finding.
-    if any(decision.open(Decision, [signed.key]).fault for decision in receipt.decisions):
-        raise malformed("the receipt holds a decision that rejects")
-    chain = compose(job, receipt.decisions, receipt.tokens)
-    if receipt.history != chain.history:
-        raise Rejected(Reason.CHAIN, "the receipt's history does not follow from its decisions")
-    return chain

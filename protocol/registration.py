@@ -5,10 +5,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from itertools import accumulate
+from typing import Annotated, NamedTuple, TypeVar
 
 from gkr_hnd.crypto import curve
-from gkr_hnd.crypto.commitments import mlkzg, tiles
+from gkr_hnd.crypto.commitments import mlkzg, pedersen, tiles
 from gkr_hnd.crypto.commitments.bases import Bases, Tables, no_tables
 from gkr_hnd.crypto.commitments.tiles import Tiling
 from gkr_hnd.crypto.curve import G2
@@ -29,20 +30,23 @@ EMBED, HEAD = "embed", "head"
 NUMERIC_RULES = "half-away/62-bit/zero-padded/1"
 RELATIONS = {"fixed": tuple(FAMILIES), "field": ("hnd",)}  # and the families that each can prove
 
+SCHEMES = {"pedersen": pedersen.SCHEME, "kzg": tiles.SCHEME}
+
+T = TypeVar("T")
 _Bytes = Annotated[bytes, Between(0, MAX_REGISTRATION_BYTES)]
 
 
 @dataclass(frozen=True)
 class Committed:
     name: Name
-    tiles: _Bytes  # one compressed commitment for each
+    tiles: _Bytes  # one compressed commitment for each, if `Placed.committed`
     clear: _Bytes  # a vector's table; empty for a matrix
 
 
 @dataclass(frozen=True)
 class StageRegistration:
     name: Name
-    tile: Annotated[int, Between(2, mlkzg.MAX_VARIABLES)]  # its variables
+    tile: Annotated[int, Between(2, pedersen.MAX_VARIABLES)]  # its variables
     tensors: Annotated[tuple[Committed, ...], Between(1, 64)]
 
 
@@ -58,7 +62,7 @@ class Registration(Record):
     fraction_bits: Annotated[int, Between(FRACTION_BITS[0], FRACTION_BITS[-1])]
     numeric_rules: Name
     scheme: Name
-    parameters: Digest
+    parameters: Digest  # of the SRS, or of the rule that gives Pedersen's generators
     g2: Annotated[bytes, Between(0, mlkzg.MAX_VARIABLES * curve.G2_COMPRESSED)]
     stages: Annotated[tuple[StageRegistration, ...], Between(1, MAX_STAGES)]
     tokenizer: Digest | None
@@ -74,7 +78,16 @@ class Weights(NamedTuple):
     """What only a prover holds of a stage. Vectors are matrices of one row."""
 
     matrices: Mapping[str, Matrix]
-    parameters: mlkzg.Parameters
+    parameters: mlkzg.Parameters | None = None  # under Pedersen commitments it does no curve work
+
+
+class Placed(NamedTuple):
+    """Where a tensor lies in a prover's files, and among the commitments."""
+
+    origin: tuple[str, str]  # the stage and name under which it is stored: a tied head's is the embedding's
+    flipped: bool  # it is stored as (out, in), so that a product reads long runs of memory
+    held: bool  # not for a vector under Pedersen commitments, which stands in clear alone
+    committed: bool  # it has tiles of its own
 
 
 def tokenizer_digest(data: bytes) -> bytes:
@@ -94,28 +107,52 @@ def matrix_shape(tensor: Tensor) -> tuple[int, int]:
     return rows, columns
 
 
+def place_tensors(family: Family, version: int, deferred: bool) -> dict[str, dict[str, Placed]]:
+    """By stage and name. ML-KZG commits to each tensor as the paper has it, Pedersen to what is stored."""
+    plan = stage_tensors(family)
+    tokens = plan.get(EMBED, {}).get("tokens")
+    placed: dict[str, dict[str, Placed]] = {stage: {} for stage in plan}
+    for stage, expected in plan.items():
+        for name, tensor in expected.items():
+            matrix = len(tensor.shape) == 2
+            tied = version > 1 and stage == HEAD and tokens is not None and tensor.key == tokens.key
+            held = matrix or not deferred
+            origin, flipped = (EMBED, "tokens") if tied else (stage, name), matrix and stage != EMBED
+            placed[stage][name] = Placed(
+                origin, flipped and version > 1, held, held and not (tied and deferred)
+            )
+    return placed
+
+
 class Model:
     """A well-formed registration under a valid signature. The caller decides whether to trust `registrar`."""
 
     def __init__(self, signed: Signed, tables: Tables = no_tables):
         self.signed, self.registrar, self.tables = signed, signed.key, tables
         self.registration = record = signed.open(Registration, [signed.key])
-        self.id = record.digest()
-        if record.family not in RELATIONS.get(record.relation, ()) or (
-            record.numeric_rules,
-            record.scheme,
-        ) != (NUMERIC_RULES, tiles.SCHEME):
+        self.id, self.format = digest("record", signed.body), record.version
+        # Its commitments need no setup, and are opened once for a whole job.
+        self.deferred = self.format > 1 and (record.scheme, record.relation) == (pedersen.SCHEME, "fixed")
+        if (
+            record.family not in RELATIONS.get(record.relation, ())
+            or record.numeric_rules != NUMERIC_RULES
+            or not (self.deferred or record.scheme == tiles.SCHEME)
+        ):
             raise Rejected(Reason.VERSION, "the model needs a newer gkr-hnd: its family or scheme is unknown")
         self.family = FAMILIES[record.family].decode(record.architecture)
+        self.direct = self.format > 1 and self.family.direct  # its attention is not proved
         _expect(record.registrar in (signed.key, b""), "its signer")
         _expect(self.family.consistent(), "its dimensions")
-        expected = stage_tensors(self.family)
+        expected, placed = stage_tensors(self.family), place_tensors(self.family, self.format, self.deferred)
         _expect([stage.name for stage in record.stages] == list(expected), "its stages")
-        self.stages = {stage.name: Stage(self, stage, expected[stage.name]) for stage in record.stages}
+        self.stages = {s.name: Stage(self, s, expected[s.name], placed[s.name]) for s in record.stages}
         self.blocks = [name for name in self.stages if name not in (EMBED, HEAD)]
-        self.format, language = record.version, record.language
-        _expect(bool(language) == (self.format > 1 and self.family.vocabulary > 0), "its language")
-        self.language = language or Language(() if record.end_of_text is None else (record.end_of_text,))
+        if self.deferred:
+            _expect(len({stage.tile for stage in record.stages}) == 1, "its tiles")
+            _expect((record.parameters, record.g2) == (self.generators.digest, b""), "its generators")
+        _expect(bool(record.language) == (self.format > 1 and self.family.vocabulary > 0), "its language")
+        ends = () if record.end_of_text is None else (record.end_of_text,)
+        self.language = record.language or Language(ends)
         self.ends = self.language.ends
         self.choosable = count_pieces(self.language.pieces) or self.family.vocabulary
         _expect(self.choosable <= self.family.vocabulary, "its tokens")
@@ -130,20 +167,43 @@ class Model:
         with _registrars_fault():
             return mlkzg.verifying_key(self.registration.g2)
 
+    @cached_property
+    def generators(self) -> pedersen.Generators:
+        return pedersen.Generators(self.registration.stages[0].tile, self.tables)
+
+    @cached_property
+    def commitments(self) -> Bases:
+        """Of every tile, in the registration's order."""
+        return _bases([tensor for stage in self.registration.stages for tensor in stage.tensors], self)
+
+    @cached_property
+    def first_tiles(self) -> dict[tuple[str, str], int]:
+        """Where each tensor's tiles start in `commitments`, by stage and name."""
+        sizes = {(s.name, t.name): len(t.tiles) for s in self.registration.stages for t in s.tensors}
+        return {
+            at: end // curve.G1_COMPRESSED
+            for at, end in zip(sizes, accumulate(sizes.values(), initial=0), strict=False)
+        }
+
 
 class Stage:
-    def __init__(self, model: Model, record: StageRegistration, expected: dict[str, Tensor]):
+    def __init__(
+        self, model: Model, record: StageRegistration, expected: dict[str, Tensor], placed: dict[str, Placed]
+    ):
         self.model, self.name, self.tensors = model, record.name, expected
         self.id = digest("stage", model.id, record.name.encode())
         self.tiling = Tiling(record.tile)
         self.shapes = {name: matrix_shape(tensor) for name, tensor in expected.items()}
+        self.held = {name: place for name, place in placed.items() if place.held}
+        self._flipped = model.deferred and self.name != EMBED  # its matrices are committed as (out, in)
         self._committed = {tensor.name: tensor for tensor in record.tensors}
         self._points: dict[tuple[str, ...], Bases] = {}
-        _expect(record.tile * curve.G2_COMPRESSED <= len(model.registration.g2), "its G2 points")
+        g2 = model.registration.g2
+        _expect(model.deferred or record.tile * curve.G2_COMPRESSED <= len(g2), "its G2 points")
         _expect([tensor.name for tensor in record.tensors] == list(expected), "its tensors")
         for name, committed in self._committed.items():
-            size = math.prod(self.tiling.grid(self.shapes[name])) * curve.G1_COMPRESSED
-            _expect(len(committed.tiles) == size, "its commitments")
+            count = math.prod(self.tiling.grid(self.oriented(*self.shapes[name]))) * placed[name].committed
+            _expect(len(committed.tiles) == count * curve.G1_COMPRESSED, "its commitments")
             _expect(bool(committed.clear) == (len(expected[name].shape) < 2), "its vectors")
 
     @cached_property
@@ -151,17 +211,36 @@ class Stage:
         clear = {name: Blob(tensor.clear) for name, tensor in self._committed.items() if tensor.clear}
         with _registrars_fault():
             vectors = {name: tensors.decode(blob, *self.shapes[name]) for name, blob in clear.items()}
-        return Parts(self.model.registration.fraction_bits, self.shapes, vectors)
+        return Parts(self.model.registration.fraction_bits, self.shapes, vectors, self.model.direct)
+
+    def oriented(self, inner: T, outer: T) -> tuple[T, T]:
+        """What belongs to a matrix's two axes, (in, out), in the order of its commitment's axes."""
+        return (outer, inner) if self._flipped else (inner, outer)
+
+    def as_committed(self, matrix: Matrix) -> Matrix:
+        return matrix.T if self._flipped else matrix
+
+    def first_tile(self, name: str) -> int:
+        return self.model.first_tiles[self.held[name].origin]
 
     def commitments(self, *names: str) -> Bases:
         """Of these tensors' tiles, in order. Validating points is slow, so it is done once, and on demand."""
         if names not in self._points:
-            encoded = b"".join(self._committed[name].tiles for name in names)
-            decode = _registrars_fault()(curve.decompress)
-            self._points[names] = Bases(
-                len(encoded) // curve.G1_COMPRESSED, encoded, decode, self.model.tables
-            )
+            places = (self.held[name].origin if self.model.deferred else (self.name, name) for name in names)
+            committed = [self.model.stages[stage]._committed[name] for stage, name in places]
+            self._points[names] = _bases(committed, self.model)
         return self._points[names]
+
+
+def _bases(committed: list[Committed], model: Model) -> Bases:
+    encoded = b"".join(tensor.tiles for tensor in committed)
+    return Bases(
+        len(encoded) // curve.G1_COMPRESSED,
+        encoded,
+        _registrars_fault()(curve.decompress),
+        model.tables,
+        shifted=not model.deferred,
+    )
 
 
 @contextmanager

@@ -1,12 +1,13 @@
 """The verifier's two checks of one stage. The verifier and the auditor both run these, and no others."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gkr_hnd.crypto.errors import Foreign, Reason, Rejected, malformed
 from gkr_hnd.crypto.hashing import digest
 
 from .job import Job
-from .relations import relation_of
+from .relations import Opening, relation_of
 from .wire.encoding import Record
 from .wire.messages import Proof, Query, Response, Scalars
 from .wire.signed import Signed
@@ -23,6 +24,14 @@ class Pending(Record):
     expected: Scalars
 
 
+class Checked(NamedTuple):
+    """Under Pedersen commitments `opening` is still to be shown, and `hint` names the table for that."""
+
+    pending: Pending
+    opening: Opening
+    hint: bytes
+
+
 def open_proof(job: Job, stage: str, signed: Signed) -> Proof:
     proof = signed.open(Proof, [job.assignment(stage).prover])
     if (proof.statement.job, proof.statement.stage) != (job.root, stage):
@@ -30,8 +39,8 @@ def open_proof(job: Job, stage: str, signed: Signed) -> Proof:
     return proof
 
 
-def verify_proof(job: Job, name: str, signed: Signed) -> Pending:
-    """Only a proof whose sum-checks and opening hold leads to a query."""
+def check_proof(job: Job, name: str, signed: Signed) -> Checked:
+    """Only a proof whose sum-checks hold, and under ML-KZG its opening, leads to a query."""
     proof, stage = open_proof(job, name, signed), job.model.stages[name]
     statement, supplied = proof.statement, job.corrections(name)
     if statement.registration != stage.id:
@@ -40,7 +49,10 @@ def verify_proof(job: Job, name: str, signed: Signed) -> Pending:
         raise Rejected(
             Reason.INPUT, f"the proof is for {statement.rows} tokens, which the request does not allow"
         )
-    point, expected = relation_of(job.model).verify(stage, statement, supplied, proof.argument)
+    place = job.place(name)
+    if (statement.memory is not None) != (place is not None and name in job.model.blocks):
+        raise malformed("the blocks of a segment name a memory, and no other stage does")
+    claims = relation_of(job.model).verify(stage, statement, supplied, proof.argument, job.start)
     query = Query(
         job.root,
         name,
@@ -49,10 +61,11 @@ def verify_proof(job: Job, name: str, signed: Signed) -> Pending:
         supplied is not None,
         proof.digest(),
         statement.witness,
-        point,
+        claims.point,
         job.choice(name),
+        place,
     )
-    return Pending(signed, query, expected)
+    return Checked(Pending(signed, query, claims.values), claims.opening, claims.hint)
 
 
 def check_response(job: Job, pending: Pending, signed: Signed) -> None:
@@ -72,12 +85,14 @@ def check_response(job: Job, pending: Pending, signed: Signed) -> None:
         raise Rejected(Reason.CORRECTIONS, "the witness uses other corrections than the request's")
     if evaluation.output != statement.output:
         raise Rejected(Reason.OUTPUT, "the witness leads to another output than the proof states")
+    if evaluation.memory != statement.memory:
+        raise Rejected(Reason.OUTPUT, "the witness leads to other keys and values than the proof states")
     if evaluation.values != pending.expected:
         raise Rejected(Reason.EVALUATION, "the evaluator's values differ from the proof's")
 
 
 def link(job: Job, proof: Proof, response: Signed) -> bytes:
-    """Hash(request root, l, B_l, B_{l+1}, A_l, σ)"""
+    """Hash(root, l, B_l, B_{l+1}, A_l, σ)"""
     statement = proof.statement
     stage = statement.stage.encode()
     return digest(

@@ -10,7 +10,7 @@ from typing import Any
 from celery import Celery
 from kombu import Exchange, Queue
 
-from . import ending, steps
+from . import ending, pasts, steps
 from .broker.consumer import complaints
 from .broker.message import Step
 from .delivery import Delivery, Site, handle
@@ -25,6 +25,7 @@ _WORK: dict[Step, Callable[[Delivery], str]] = {
     Step.SETTLE: steps.settle,
     Step.COMPOSE: ending.compose,
     Step.FAIL: ending.fail,
+    Step.RECALL: pasts.recall,
 }
 
 

@@ -6,18 +6,19 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from gkr_hnd.crypto.errors import BadInput, Foreign, Overflow, Reason, Rejected, Unavailable
-from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.protocol.job import Job
-from gkr_hnd.protocol.registration import Model
+from gkr_hnd.crypto.hashing import Blob, digest
+from gkr_hnd.protocol.job import Job, SegmentJob
+from gkr_hnd.protocol.registration import EMBED, Model
 from gkr_hnd.protocol.wire.messages import MAX_DETAIL
 from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Ledger
+from gkr_hnd.workers.home.shelf import Shelf
 
 from .broker.connection import Broker
 from .broker.lease import leased, release
-from .broker.message import Cause, Failure, Message, Step
+from .broker.message import Cause, Failure, Message, Posting, Step
 from .broker.store import CLOCK_SKEW, Store
 
 MAX_TRIES = 4
@@ -28,6 +29,7 @@ class Site:
 
     def __init__(self, home: Home, broker: Broker):
         self.home, self.broker = home, broker
+        self.shelf = Shelf(home.path, home.settings.cache_megabytes)
         self._stores: dict[Role, Store] = {}
 
     def store(self, role: Role) -> Store:
@@ -51,6 +53,7 @@ class Delivery:
     stage: str
     sender: bytes
     payload: bytes
+    starts: tuple[int, ...] = ()  # the first row of each earlier segment
 
     @property
     def slot(self) -> str:
@@ -119,7 +122,7 @@ def _receive(site: Site, argument: bytes) -> Delivery | None:
             raise Foreign(Reason.UNTRUSTED, "this evaluator does not trust the verifier")
     elif request.key not in home.trusted(Role.CLIENT):
         raise Foreign(Reason.UNTRUSTED, f"this {message.step.role} does not trust the client")
-    job = _job(request, home.models.get(message.model))
+    job, starts = _job(request, home.models.get(message.model), message.job)
     if (job.root, job.request.client, job.request.verifier) != (
         message.job,
         message.client,
@@ -135,13 +138,24 @@ def _receive(site: Site, argument: bytes) -> Delivery | None:
         raise Foreign(Reason.WRONG_KEY, "the request does not name these parties for this step")
     if job.request.expires + CLOCK_SKEW <= time.time():
         raise Foreign(Reason.BINDING, "the job expired over an hour ago, unless this host's clock is wrong")
-    return Delivery(site, store, job, message.step, message.stage, signed.key, message.payload)
+    return Delivery(site, store, job, message.step, message.stage, signed.key, message.payload, starts)
 
 
 @lru_cache(maxsize=32)
-def _job(request: Signed, model: Model) -> Job:
+def _job(posted: Signed, model: Model, root: bytes) -> tuple[Job, tuple[int, ...]]:
     """Checked once for all of a job's tasks. Whether its signer is trusted is asked for each."""
-    return Job(request, model, [request.key])
+    if digest("record", posted.body) == root:
+        if (job := Job(posted, model, [posted.key])).segmented:
+            raise Foreign(Reason.BINDING, "the request runs as segments, and this is none")
+        return job, ()
+    posting = posted.open(Posting, [posted.key])
+    segment = SegmentJob(Job(posting.request, model, [posted.key]), posting.segment, posting.earlier)
+    starts = [*posting.starts, segment.start]
+    if segment.segment.job != segment.id or starts != sorted({0, *starts}) or starts[-1] != segment.start:
+        raise Foreign(
+            Reason.BINDING, "the posted segment is not of its request, or does not follow the others"
+        )
+    return segment, posting.starts
 
 
 def _route(job: Job, step: Step, stage: str) -> tuple[tuple[bytes, ...], tuple[bytes, ...]]:
@@ -155,5 +169,6 @@ def _route(job: Job, step: Step, stage: str) -> tuple[tuple[bytes, ...], tuple[b
         Step.EVALUATE: (verifier, assignment.evaluators),
         Step.SETTLE: (assignment.evaluators, verifier),
         Step.COMPOSE: (verifier, verifier),
+        Step.RECALL: (verifier, prover if stage == EMBED else ()),
         Step.FAIL: ((*verifier, *prover, *assignment.evaluators), verifier),
     }[step]

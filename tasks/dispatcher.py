@@ -1,18 +1,23 @@
 """The loop that admits a client's jobs and sends overdue ones again.
 
 That one mechanism covers lost messages, lost blobs, killed workers, a restarted server and backlog.
+It alone posts and withdraws, also each segment of a generation in its turn.
 """
 
 import time
 
 from gkr_hnd.crypto.errors import BadInput, Rejected
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.protocol.job import Job
+from gkr_hnd.protocol.job import Job, SegmentJob
+from gkr_hnd.protocol.model.stages import token_boundary
 from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.workers.home import reuse
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Entry, Status
+from gkr_hnd.workers.home.pace import Pace
+from gkr_hnd.workers.home.progress import Progress
 
-from .broker.message import Boundary, Cause, Step
+from .broker.message import Boundary, Cause, Posting, Step
 from .broker.presence import Monitor
 from .delivery import Site
 
@@ -42,7 +47,9 @@ class Dispatcher:
         # Read first, so that no job gives up its place before it is withdrawn.
         running = self._ledger.oldest(Status.RUNNING)
         for entry in self._ledger.ended_but_posted():
-            self._store.withdraw_request(bytes.fromhex(entry.id))
+            segments = (self._ledger.item(entry.id, name) for name in ("retired", "root"))
+            for root in filter(None, (bytes.fromhex(entry.id), *segments)):
+                self._store.withdraw_request(root)
             self._ledger.withdrawn(entry.id)
         for entry in running:
             if abs(time.time() - entry.touched) > patience(entry):
@@ -57,14 +64,16 @@ class Dispatcher:
         waiting = self._ledger.oldest(Status.QUEUED, max(0, settings.jobs_in_flight - len(running)))
         if not waiting:
             return
-        # Jobs that together outgrow Redis would each wait for the others' memory.
-        budget = min(settings.megabytes_in_flight * 1e6, self._monitor.memory().limit / 2)
-        used = sum(entry.size for entry in running)
+        budget, used = self._budget(), sum(entry.size for entry in running)
         for entry in waiting:
             if used and used + entry.size > budget:
                 break
             self._send(entry)
             used += entry.size
+
+    def _budget(self) -> float:
+        """Bytes of witness. Jobs that together outgrow Redis would each wait for the others' memory."""
+        return min(self._site.home.settings.megabytes_in_flight * 1e6, self._monitor.memory().limit / 2)
 
     def _send(self, entry: Entry) -> None:
         home, store = self._site.home, self._store
@@ -72,16 +81,43 @@ class Dispatcher:
             job = Job(
                 Signed.decode(entry.request), home.models.get(entry.model), [home.key(Role.CLIENT).public]
             )
+            fresh = entry.status == Status.QUEUED or not entry.touched
+            job, posting = self._segment(job) if job.segmented else (job, None)
         except (BadInput, Rejected) as error:
             self._ledger.end(entry.id, Status.FAILED, None, None, Cause.CANNOT, str(error))
             return
         # Noted first: whatever reaches Redis is then sure to be withdrawn.
-        if not self._ledger.post(entry.id):
+        if not self._ledger.post(job):
             return
-        store.post_request(job)
-        for data in self._ledger.items(entry.id, "input/").values():
-            store.put(job, Blob(data))
-        first, start = job.assignment(job.stages[0]), Boundary(job.request.rows, job.request.input)
-        store.send(
-            job, Step.EXECUTE, first.stage, first.prover, start.encode(), entry.status == Status.RUNNING
+        store.post_request(job, posting)
+        inputs = (
+            [token_boundary(job.given)]
+            if posting
+            else map(Blob, self._ledger.items(entry.id, "input/").values())
         )
+        for blob in inputs:
+            store.put(job, blob)
+        first, start = job.assignment(job.stages[0]), Boundary(job.rows[0], job.input)
+        store.send(job, Step.EXECUTE, first.stage, first.prover, start.encode(), not fresh)
+
+    def _segment(self, job: Job) -> tuple[Job, Signed]:
+        """The one under way, or else the next, which is then fixed."""
+        ledger, job_id, client = self._ledger, job.id.hex(), self._site.home.key(Role.CLIENT)
+        if not (posted := ledger.item(job_id, "posting")):
+            if retired := ledger.item(job_id, "retired"):
+                self._store.withdraw_request(retired)
+            kept = ledger.item(job_id, "progress")
+            progress = Progress.decode(kept) if kept else reuse.begin(self._site.shelf, job)
+            pace, course = Pace.decode(ledger.item(job_id, "pace") or Pace().encode()), progress.course
+            segment = pace.segment(
+                job, course, min(self._budget(), self._site.home.settings.segment_megabytes * 1e6)
+            )
+            posting = Posting(
+                job.signed, Signed.by(client, segment), course.sequence(job)[: course.rows], progress.starts
+            )
+            posted = Signed.by(client, posting).encode()
+            ledger.keep(
+                job_id, {"progress": kept or progress.encode(), "root": segment.digest(), "posting": posted}
+            )
+        posting = Posting.decode((signed := Signed.decode(posted)).body)
+        return SegmentJob(job, posting.segment, posting.earlier), signed

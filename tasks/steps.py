@@ -5,6 +5,8 @@ stage walks the whole job and redoes only what was lost.
 """
 
 import time
+from dataclasses import replace
+from itertools import takewhile
 
 from gkr_hnd.crypto.errors import BadInput, Foreign, Rejected, Unavailable
 from gkr_hnd.crypto.hashing import Blob
@@ -16,12 +18,13 @@ from gkr_hnd.protocol.wire import tensors
 from gkr_hnd.protocol.wire.limits import MAX_REGISTRATION_BYTES
 from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.evaluator import Evaluator
-from gkr_hnd.workers.prover import Prover
+from gkr_hnd.workers.prover import Prover, Run
 from gkr_hnd.workers.verifier import Asking, Verifier
 
 from .broker.message import Boundary, Step
 from .broker.store import Memo
 from .delivery import Delivery
+from .pasts import Pasts
 
 _SLOWEST_EVALUATOR = 20e6  # bytes of witness a second
 
@@ -37,34 +40,36 @@ def execute(task: Delivery) -> str:
     if digest := job.corrections(task.stage):
         limit = tensors.largest_size(given.rows, corrections.width(family))
         supplied = task.get(job.request.verifier, digest, limit)
-    prover = Prover(store.key, task.site.home.models.weights)
+    prover = Prover(store.key, task.site.home.models.weights, Pasts(task))
     try:
-        drafts = job.request.generation if task.stage == EMBED else None
-        rows, boundary = prover.draft(job, drafts) if drafts else (given.rows, boundary)
-        run = prover.execute(job, task.stage, rows, boundary, supplied)
+        rows, boundary, drafted = prover.draft(job) if task.stage == EMBED else (given.rows, boundary, ())
+        run: Run | None = prover.execute(job, task.stage, rows, boundary, supplied)
     except Rejected as error:
         raise BadInput(f"the input that block {task.stage} was sent is unusable: {error.detail}") from None
-    # The next stage starts before this one's witness is written.
-    store.put(job, run.execution.output)
-    _pass_on(task, output := Boundary(run.rows, run.execution.output.digest).encode())
-    witness, sealed = prover.publish(run)
-    store.put(job, witness)
-    store.put(job, blob := Blob(sealed))
-    _remember(task, output, witness.digest, blob.digest)
-    task.send(Step.PROVE, store.key.public, blob.digest)
-    return f"executed {run.rows} tokens; the witness has {len(witness.data):,} bytes"
+    # The draft has run the later stages already. Those that are this prover's need not run again.
+    own = takewhile(lambda run: job.assignment(run.stage.name).prover == store.key.public, drafted)
+    size = 0
+    while run:
+        following = next(own, None)
+        output, published = _publish(replace(task, stage=run.stage.name), prover, run, not following)
+        task, run, size = replace(task, payload=output), following, size + published
+    return f"executed {rows} tokens; the witness has {size:,} bytes"
 
 
 def prove(task: Delivery) -> str:
-    if memo := _recall(task):
+    job, store = task.job, task.store
+    if (memo := _recall(task)) and all(store.holds(job, hint) for hint in memo.values[2:]):
         proof = memo.values[1]
     else:
-        notes = task.get(task.sender, task.payload, MAX_REGISTRATION_BYTES)
-        proof = Prover(task.store.key, task.site.home.models.weights).prove(
-            task.job, task.stage, bytes(notes.data)
+        notes, memo = task.get(task.sender, task.payload, MAX_REGISTRATION_BYTES), None
+        hints: list[Blob] = []
+        proof = Prover(store.key, task.site.home.models.weights).prove(
+            job, task.stage, bytes(notes.data), hints.append
         )
-        _remember(task, proof)
-    task.send(Step.VERIFY, task.job.request.verifier, proof, repeat=bool(memo))
+        for hint in hints:
+            store.put(job, hint)
+        _remember(task, proof, *(hint.digest for hint in hints))
+    task.send(Step.VERIFY, job.request.verifier, proof, repeat=bool(memo))
     return "repeated" if memo else f"proved in {len(proof):,} bytes"
 
 
@@ -77,7 +82,7 @@ def verify(task: Delivery) -> str:
         memo = _remember(task, *outcome)
     # Each time the deadline passes in silence, one more of the request's evaluators is asked.
     stage, choice = job.model.stages[task.stage], job.choice(task.stage)
-    size = relation_of(job.model).witness_size(stage, job.rows[-1], choice)
+    size = relation_of(job.model).witness_size(stage, job.rows[-1], choice, job.start)
     deadline = task.site.home.settings.evaluator_deadline + size / _SLOWEST_EVALUATOR
     waited = max(0, abs(time.time() - memo.time) - 1)  # the memo may be by a host whose clock is ahead
     for evaluator in job.assignment(task.stage).evaluators[: 1 + int(waited / deadline)]:
@@ -89,8 +94,18 @@ def evaluate(task: Delivery) -> str:
     if memo := _recall(task):
         response = memo.values[1]
     else:
-        prover, evaluator = task.job.assignment(task.stage).prover, Evaluator(task.store.key, [task.sender])
-        response = evaluator.evaluate(task.job.model, task.payload, lambda *blob: task.get(prover, *blob))
+        sizes, pasts = [], Pasts(task)
+
+        def fetch(digest: bytes, limit: int) -> Blob:
+            sizes.append(
+                len((witness := task.get(task.job.assignment(task.stage).prover, digest, limit)).data)
+            )
+            return witness
+
+        response = Evaluator(task.store.key, [task.sender]).evaluate(
+            task.job.model, task.payload, fetch, pasts
+        )
+        task.store.count(task.job, task.stage, sum(sizes) + pasts.fetched)
         _remember(task, response)
     task.send(Step.SETTLE, task.sender, response, repeat=bool(memo))
     return "repeated" if memo else "answered"
@@ -104,6 +119,20 @@ def settle(task: Delivery) -> str:
         decision = Verifier(task.store.key).settle(task.job, task.stage, memo.values[2], task.payload)
         verdict = task.store.remember(task.job, task.slot, decision.encode())
     return _announce(task, Signed.decode(verdict.values[0]))
+
+
+def _publish(task: Delivery, prover: Prover, run: Run, passes_on: bool) -> tuple[bytes, int]:
+    """Gives the next stage's payload, and the witness's size."""
+    job, store, output = task.job, task.store, Boundary(run.rows, run.execution.output.digest).encode()
+    store.put(job, run.execution.output)
+    if passes_on:  # the next stage starts before this one's witness is written
+        _pass_on(task, output)
+    witness, sealed = prover.publish(run)
+    store.put(job, witness)
+    store.put(job, notes := Blob(sealed))
+    _remember(task, output, witness.digest, notes.digest)
+    task.send(Step.PROVE, store.key.public, notes.digest)
+    return output, len(witness.data)
 
 
 def _repeat_execute(task: Delivery) -> bool:
@@ -132,7 +161,7 @@ def _announce(task: Delivery, decision: Signed) -> str:
         raise
     except Rejected as error:
         return f"rejected: {error}"
-    return "accepted"
+    return "checked" if task.job.model.deferred else "accepted"
 
 
 def _remember(task: Delivery, *values: bytes) -> Memo:

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,36 @@ from numpy.typing import ArrayLike, NDArray
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey
-from gkr_hnd.protocol import chain
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.model import corrections
 from gkr_hnd.protocol.model.fixedpoint import quantise
 from gkr_hnd.protocol.model.stages import token_boundary
+from gkr_hnd.protocol.receipt import open_receipt
 from gkr_hnd.protocol.registration import HEAD, Model
 from gkr_hnd.protocol.relations import relation_of
-from gkr_hnd.protocol.wire.limits import MAX_BLOB_BYTES, MAX_TOKENS, MAX_VOCABULARY, require
-from gkr_hnd.protocol.wire.messages import MAX_TEMPERATURE, Assignment, Choice, Decoding, Generation, Request
+from gkr_hnd.protocol.wire.encoding import Between
+from gkr_hnd.protocol.wire.limits import (
+    MAX_BLOB_BYTES,
+    MAX_STOP_LENGTH,
+    MAX_STOPS,
+    MAX_TOKENS,
+    MAX_VOCABULARY,
+    require,
+)
+from gkr_hnd.protocol.wire.messages import (
+    MAX_TEMPERATURE,
+    PENALTY,
+    REPETITION,
+    Assignment,
+    Choice,
+    Decoding,
+    Generation,
+    Request,
+)
 from gkr_hnd.protocol.wire.signed import Signed
 
 from .home.ledger import Order
+from .home.pace import MOST_ROWS, witness_size
 
 NEW_TOKENS = 32  # by default
 
@@ -66,6 +84,8 @@ def order_generation(
     prompt: Sequence[int],
     max_new_tokens: int | None,
     decoding: Decoding,
+    stop: Sequence[str] = (),
+    usual: int = NEW_TOKENS,
 ) -> Order:
     context, vocabulary = model.family.context, model.family.vocabulary
     if len(prompt) > context:
@@ -75,7 +95,7 @@ def order_generation(
     if not all(0 <= token < vocabulary for token in prompt):
         raise BadInput(f"the tokenizer gives a token outside the model's vocabulary of {vocabulary}")
     room = context - len(prompt) + 1  # the last new token is never an input
-    count = min(room, NEW_TOKENS) if max_new_tokens is None else max_new_tokens
+    count = min(room, usual) if max_new_tokens is None else max_new_tokens
     if count < 1:
         raise BadInput(f"the number of new tokens must be at least 1, not {count}")
     if count > room:
@@ -83,17 +103,35 @@ def order_generation(
             f"the prompt has {len(prompt)} tokens, and the model's context is {context}: that leaves room "
             f"for {room} new tokens, not {count}. Shorten the prompt, or ask for fewer"
         )
-    size = _witness_size(model, model.stages, len(prompt) + count - 1, Choice(len(prompt), decoding))
-    generation = Generation(tuple(prompt), count, decoding)
+    rows, known = len(prompt) + count - 1, len(prompt)
+    if model.format > 1:  # one segment is in Redis at a time, and `Pace` keeps it within the limits
+        rows = min(rows, MOST_ROWS)
+        size = witness_size(model, 0, rows, min(count, rows))
+    else:
+        size = _witness_size(model, model.stages, rows, Choice(known, decoding))
+    generation = Generation(tuple(prompt), count, decoding, _stop_strings(stop))
     return _order(key, model, terms, len(prompt), [token_boundary(prompt)], size, generation)
 
 
 def decoding_options(
-    temperature: float | None, top_k: int | None, top_p: float | None, seed: int | None
+    temperature: float | None = None,
+    top_k: int | None = None,
+    top_p: float | None = None,
+    seed: int | None = None,
+    min_p: float | None = None,
+    repetition_penalty: float | None = None,
+    presence_penalty: float | None = None,
+    frequency_penalty: float | None = None,
 ) -> Decoding:
-    """Greedy, unless there is a temperature above 0; `top_k` or `top_p` alone samples at temperature 1."""
+    """Greedy, unless there is a temperature above 0; a cut such as `top_k` alone samples at temperature 1."""
     if temperature is None:
-        temperature = 0 if top_k is None and top_p is None else 1
+        temperature = 0 if top_k is None and top_p is None and min_p is None else 1
+    penalties = {
+        "repetition_penalty": _within("the repetition penalty", repetition_penalty, 1, REPETITION),
+        "presence_penalty": _within("the presence penalty", presence_penalty, 0, PENALTY),
+        "frequency_penalty": _within("the frequency penalty", frequency_penalty, 0, PENALTY),
+    }
+    least = _within("min-p", min_p, 0, Between(0, 1))
     if not 0 <= temperature <= MAX_TEMPERATURE:
         raise BadInput(f"the temperature must be from 0 to {MAX_TEMPERATURE:,.0f}, not {temperature}")
     if top_k is not None and top_k < 0:
@@ -103,19 +141,46 @@ def decoding_options(
     if seed is not None and not 0 <= seed < 2**64:
         raise BadInput(f"the seed must be from 0 to 2^64 − 1, not {seed}")
     if not temperature:
-        return Decoding()
+        return replace(Decoding(), **penalties)  # type: ignore[arg-type]
     seed = secrets.randbits(53) if seed is None else seed  # 53 bits survive any JSON reader
-    return Decoding(float(temperature), min(int(top_k or 0), MAX_VOCABULARY), float(top_p or 1), int(seed))
+    return Decoding(
+        float(temperature),
+        min(int(top_k or 0), MAX_VOCABULARY),
+        float(top_p or 1),
+        int(seed),
+        least,
+        **penalties,
+    )
 
 
-def accept(job: Job, receipt: Signed, output: Blob) -> NDArray[Any]:
-    """The output, or the new tokens, once the receipt is shown to answer this request with it."""
-    checked = chain.open_receipt(job, receipt)
+def accept(job: Job, receipt: Signed, output: Blob, settled: bool = False) -> NDArray[Any]:
+    """The output, or the new tokens, once the receipt is shown to answer this request with it.
+
+    `settled` says that this home has checked the opening of these very bytes.
+    """
+    checked = (opened := open_receipt(job, receipt)).chain
+    if not settled:
+        opened.settle()
     if checked.output != output.digest:
         raise Rejected(Reason.OUTPUT, "the stored output is not the one that the receipt attests")
     if job.request.generation:
         return np.array(checked.tokens)
     return relation_of(job.model).decode_output(job.model, job.request.rows, output)
+
+
+def _within(what: str, value: float | None, default: float, bounds: Between) -> float:
+    if value is not None and not bounds.low <= value <= bounds.high:
+        raise BadInput(f"{what} must be from {bounds.low:g} to {bounds.high:g}, not {value}")
+    return float(default if value is None else value) + 0.0  # which turns −0 into 0
+
+
+def _stop_strings(stop: Sequence[str]) -> tuple[str, ...]:
+    require("the number of stop strings", len(stop), MAX_STOPS)
+    for text in stop:
+        if not isinstance(text, str) or not text or text.encode(errors="replace").decode() != text:
+            raise BadInput(f"a stop string must be valid text, and not empty; {text!r:.60} is not")
+        require("the number of characters in a stop string", len(text), MAX_STOP_LENGTH)
+    return tuple(stop)
 
 
 def _witness_size(model: Model, stages: Iterable[str], rows: int, choice: Choice | None = None) -> int:

@@ -23,7 +23,7 @@ from .results import SHARED_HOME, Attestation
 
 def attest(home: Home, receipt: bytes, output: ArrayLike | None) -> Attestation:
     trust = Trust(*(set(home.trusted(role)) for role in (Role.REGISTRAR, Role.CLIENT, Role.EVALUATOR)))
-    job, chain = audit(read_receipt(receipt), home.models.get, trust)
+    job, chain, _ = audit(read_receipt(receipt), home.models.get, trust)
     request, model = job.request, job.model
     if output is not None and not _is_output(model, chain, np.asarray(output)):
         raise Rejected(Reason.OUTPUT, "this is not the output that the receipt attests")
@@ -55,7 +55,7 @@ def attest(home: Home, receipt: bytes, output: ArrayLike | None) -> Attestation:
         family=model.registration.family,
         fraction_bits=model.registration.fraction_bits,
         relation=model.registration.relation,
-        rows=chain.steps[0].statement.rows,
+        rows=chain.rows,
         input_digest=request.input.hex(),
         output_digest=chain.output.hex(),
         compared=[] if output is None else ["output"],

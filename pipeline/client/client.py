@@ -58,6 +58,7 @@ class Client:
         fraction_bits: int = 20,
         relation: str = "fixed",
         tile: int | None = None,
+        commitment: str | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> str:
         """The model id. `progress` is told how many weights are committed, and how many there are."""
@@ -66,9 +67,10 @@ class Client:
         checkpoint, name = arguments.path("checkpoint", checkpoint), arguments.text("name", name)
         bits, relation = arguments.whole("fraction_bits", fraction_bits), arguments.text("relation", relation)
         tile = arguments.optional(arguments.whole, "tile", tile)
+        commitment = arguments.optional(arguments.text, "commitment", commitment)
         arguments.callback("progress", progress)
         with _files(self._home):
-            return register(self._home, checkpoint, name, bits, relation, progress, tile).id.hex()
+            return register(self._home, checkpoint, name, bits, relation, progress, tile, commitment).id.hex()
 
     def submit(
         self,
@@ -153,7 +155,8 @@ class Client:
         moved()
         _raise_unless_accepted(self.status(entry.id))
         receipt, output = (self._ledger.items(entry.id, name)[""] for name in ("receipt", "output"))
-        accepted = requester.accept(opened, read_receipt(receipt), Blob(output))
+        settled = self._ledger.item(entry.id, "settled") == Blob(receipt).digest
+        accepted = requester.accept(opened, read_receipt(receipt), Blob(output), settled)
         return Result(
             job=entry.id,
             model_id=entry.model.hex(),

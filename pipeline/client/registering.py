@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.multilinear import variables
-from gkr_hnd.protocol.registration import Model
+from gkr_hnd.protocol.registration import SCHEMES, Model
 from gkr_hnd.workers import registrar
 from gkr_hnd.workers.home import files
 from gkr_hnd.workers.home.home import Home, PathLike
@@ -25,10 +25,13 @@ def register(
     relation: str,
     progress: Callable[[int, int], None] | None,
     tile: int | None,
+    commitment: str | None = None,
 ) -> Model:
     files.check_name("model", name)
     home.key(Role.REGISTRAR)
-    return install(home, open_checkpoint(locate(checkpoint)), name, fraction_bits, relation, progress, tile)
+    return install(
+        home, open_checkpoint(locate(checkpoint)), name, fraction_bits, relation, progress, tile, commitment
+    )
 
 
 def install(
@@ -39,13 +42,19 @@ def install(
     relation: str = "fixed",
     progress: Callable[[int, int], None] | None = None,
     tile: int | None = None,
+    commitment: str | None = None,
 ) -> Model:
     """`tile` is the side of square tiles, in place of the tiles that suit each stage."""
     registrar.check_options(source, fraction_bits, relation)
     if tile not in (None, *_SIDES):
         raise BadInput(f"the side of a tile must be one of {', '.join(map(str, _SIDES))}, not {tile}")
+    if commitment not in (None, *SCHEMES):
+        raise BadInput(f"the commitment must be {' or '.join(SCHEMES)}, not {commitment!r:.40}")
+    if relation == "field" and commitment == "pedersen":
+        raise BadInput("the field relation needs ML-KZG commitments; leave out --commitment")
+    kzg = commitment == "kzg" or relation == "field"
     with home.models.staging() as staging:
-        key, parameters = home.key(Role.REGISTRAR), home.models.own_parameters()
+        key, parameters = home.key(Role.REGISTRAR), home.models.own_parameters() if kzg else None
         report, cells = progress or (lambda done, total: None), tile and variables(tile * tile)
         model = registrar.register(
             key, parameters, source, staging.keep, fraction_bits, relation, report, cells

@@ -13,7 +13,7 @@ class JobStatus:
     job: str
     model: str  # the name that the job was submitted under
     status: str  # queued, running, accepted, rejected, failed, expired or cancelled
-    blocks: dict[str, str]  # in chain order: pending, accepted, rejected or failed
+    blocks: dict[str, str]  # in chain order: pending, checked, accepted, rejected or failed
     block: str | None = None  # these four say why a job was rejected or failed
     step: str | None = None
     reason: str | None = None

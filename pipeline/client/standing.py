@@ -14,8 +14,11 @@ from .results import JobStatus
 def standing(home: Home, ledger: Ledger, entry: Entry, job: Job) -> JobStatus:
     blocks = dict.fromkeys(job.stages, "pending")
     # A job ends on one rejection, or is cancelled first, but the ledger may hold more.
+    # A block's weights are checked with all the others', so until then its acceptance is not final.
+    passed = "checked" if job.model.deferred or job.segmented else "accepted"
+    passed = "accepted" if entry.status == Status.ACCEPTED else passed
     for stage, data in ledger.items(entry.id, "decision/").items():
-        blocks[stage] = "rejected" if Decision.decode(Signed.decode(data).body).fault else "accepted"
+        blocks[stage] = "rejected" if Decision.decode(Signed.decode(data).body).fault else passed
     if entry.block and blocks.get(entry.block) != Status.REJECTED:
         blocks[entry.block] = entry.status
     sender = None

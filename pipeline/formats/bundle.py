@@ -4,15 +4,17 @@ A bundle is an uncompressed ZIP file. Members are read by name, at sizes that th
 nothing is ever extracted under a name that the file chose.
 """
 
+import math
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from gkr_hnd.crypto.commitments.mlkzg import Parameters
+from gkr_hnd.crypto.commitments.tiles import Committer
 from gkr_hnd.crypto.errors import BadInput, Rejected
 from gkr_hnd.crypto.exact.matrix import Matrix, peak
+from gkr_hnd.crypto.exact.rounding import pieces
 from gkr_hnd.crypto.header import with_header, without_header
 from gkr_hnd.protocol.registration import Model, Stage
 from gkr_hnd.protocol.wire.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_BYTES
@@ -28,6 +30,7 @@ from gkr_hnd.workers.home.models import (
     write_registration,
 )
 from gkr_hnd.workers.home.naming import adopt_name, claim_name, offer_name
+from gkr_hnd.workers.home.weights import TYPES, as_matrix, as_stored, stored_shape
 
 
 def export_model(home: Home, model: Model, stages: Sequence[str], path: Path) -> None:
@@ -43,11 +46,14 @@ def export_model(home: Home, model: Model, stages: Sequence[str], path: Path) ->
         add("registration", write_registration(model))
         if model.registration.tokenizer:
             add("tokenizer", home.models.tokenizer(model))
-        if stages:
+        if stages and not model.deferred:
             add("parameters", home.models.parameters(model.registration.parameters).data)
-        for stage in stages:
-            for name, matrix in home.models.weights(model.stages[stage]).matrices.items():
-                add(f"weights/{stage}/{name}", matrix.values.astype("<f8").tobytes())
+        for stage in map(model.stages.__getitem__, stages):
+            for name, matrix in home.models.weights(stage).matrices.items():
+                stored = as_stored(stage, name, matrix)
+                member = _weights_member(stage, name, stored.dtype.name)
+                if member not in archive.namelist():  # a tied head is there already
+                    add(member, np.ascontiguousarray(stored).tobytes())
 
 
 def import_model(home: Home, path: Path, name: str | None) -> tuple[str, Model, list[str]]:
@@ -77,14 +83,16 @@ def _import(home: Home, archive: zipfile.ZipFile, name: str | None) -> tuple[str
     if name is None:
         name, origin = adopt_name(home, model.id, suggested, _signatures(archive))
     files.check_name("model", name)
-    offered = {member.split("/")[1] for member in archive.namelist() if member.startswith("weights/")}
-    stages = [stage for stage in model.stages if stage in offered and Role.PROVER in home.keys]
+    offered = [s.name for s in model.stages.values() if any(_offered(archive, s, name) for name in _own(s))]
+    stages = offered if Role.PROVER in home.keys else []
     with home.models.staging() as staging:
-        if stages:
+        parameters = None
+        if stages and not model.deferred:
             data = _member(archive, "parameters", MAX_PARAMETER_BYTES)
             parameters = read_parameters(data, model.registration.parameters)
-            for stage in stages:
-                _import_weights(archive, model.stages[stage], parameters, staging)
+        for stage in stages:
+            _import_weights(archive, model.stages[stage], parameters or model.generators, staging)
+        if parameters:
             home.models.add_parameters(parameters)
         if model.registration.tokenizer:
             staging.keep_tokenizer(check_tokenizer(model, _member(archive, "tokenizer", MAX_TOKENIZER_BYTES)))
@@ -102,21 +110,40 @@ def _signatures(archive: zipfile.ZipFile) -> bytes:
     return without_header("signatures", _member(archive, "signatures", 4096))
 
 
-def _import_weights(archive: zipfile.ZipFile, stage: Stage, parameters: Parameters, staging: Staging) -> None:
+def _weights_member(stage: Stage, name: str, kind: str) -> str:
+    """The bytes of the array that a home stores. In format 2 the name ends in their type."""
+    return "weights/{}/{}".format(*stage.held[name].origin) + (f".{kind}" if stage.model.format > 1 else "")
+
+
+def _offered(archive: zipfile.ZipFile, stage: Stage, name: str) -> str | None:
+    """The type in which the bundle holds this tensor."""
+    kinds = TYPES if stage.model.format > 1 else ["float64"]
+    return next((kind for kind in kinds if _weights_member(stage, name, kind) in archive.NameToInfo), None)
+
+
+def _own(stage: Stage) -> list[str]:
+    """A stage is offered if one of these is. A tied head may have none but the embedding."""
+    return [name for name, place in stage.held.items() if place.origin[0] == stage.name] or list(stage.held)
+
+
+def _import_weights(archive: zipfile.ZipFile, stage: Stage, committer: Committer, staging: Staging) -> None:
     wrong = BadInput(f"the weights of block {stage.name} are not the ones that the registration commits to")
     matrices = {}
-    for name, (rows, columns) in stage.shapes.items():
-        data = _member(archive, f"weights/{stage.name}/{name}", 8 * rows * columns)
-        if len(data) != 8 * rows * columns:
+    for name in stage.held:
+        kind, shape = _offered(archive, stage, name) or "float64", stored_shape(stage, name)
+        size = TYPES[kind].itemsize * math.prod(shape)
+        if len(data := _member(archive, _weights_member(stage, name, kind), size)) != size:
             raise wrong
-        values = np.frombuffer(data, "<f8").reshape(rows, columns)
-        if not np.isfinite(values).all() or peak(values) >> 62 or (values != np.trunc(values)).any():
-            raise wrong
-        matrices[name] = Matrix(values)
-    if not stage.tiling.matches(parameters, list(matrices.values()), stage.commitments(*matrices)):
+        matrices[name] = matrix = as_matrix(stage, name, np.frombuffer(data, TYPES[kind]).reshape(shape))
+        lying = matrix if matrix.by_rows else matrix.T
+        for values in map(lying.widen, pieces(lying.stored)):
+            if not np.isfinite(values).all() or peak(values) >> 62 or (values != np.trunc(values)).any():
+                raise wrong
+    committed = [stage.as_committed(matrix) for matrix in matrices.values()]
+    if not stage.tiling.matches(committer, committed, stage.commitments(*matrices)):
         raise wrong
     for name, matrix in matrices.items():
-        staging.keep(stage.name, name, matrix.values)
+        staging.keep(*stage.held[name].origin, Matrix(as_stored(stage, name, matrix)))
 
 
 def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:

@@ -1,53 +1,105 @@
 """How a prover finds the tokens that it will then prove in one pass.
 
-It runs the exact stages a token at a time, with a key-value cache. Attention is causal and every other
-operation works row by row, so the pass over the whole sequence gives the same bits: a draft cannot
+It runs the exact stages a token at a time, over each block's keys and values. Attention is causal and every
+other operation works row by row, so the pass over all the rows gives the same bits: a draft cannot
 disagree with its proof. A float draft would, at most sampled tokens of a flat distribution.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from gkr_hnd.crypto.exact.matrix import Integers
+from gkr_hnd.crypto.exact.tables import Table
 
-from ..registration import HEAD, Model, Stage, Weights
-from ..wire.messages import Choice, Generation
+from ..registration import EMBED, HEAD, Model, Stage, Weights
+from ..wire.messages import Choice
 from . import stages
-from .attention import History
-from .decoding import finished
-from .ops import BAND, Execute
+from .memory import Past
+from .ops import Execute, Product
+
+_FED = 256  # rows of a prompt at a time
 
 
-class _Cached(Execute):
-    """One stage, fed successive rows of a sequence of at most `length`."""
+class Drafted(NamedTuple):
+    """What a pass over all of a stage's rows would have made."""
 
-    def __init__(self, stage: Stage, weights: Weights, length: int):
-        # Nothing here is proved, and direct attention gives the bits of proved attention.
-        super().__init__(
-            stage.parts._replace(direct=True), weights.matrices, history=History(capacity=length)
+    input: Integers
+    output: Integers
+    products: list[Product]
+
+
+class _Fed:
+    """One stage, fed successive rows."""
+
+    def __init__(self, stage: Stage, weights: Weights, past: Past, records: bool):
+        self._stage, self._records = stage, records
+        # Direct attention gives the bits of proved attention, sooner.
+        self._ops = Execute(
+            stage.parts._replace(direct=True), weights.matrices, start=past.start, history=past.history
         )
-        self._stage = stage
+        self._steps: list[Drafted] = []
 
     def feed(self, x: Integers, start: int, choice: Choice | None = None) -> Integers:
-        self.start = start
-        y = stages.run(self._stage, self, x, choice)
-        self.products.clear()
-        self.accumulators.clear()
+        self._ops.start, self._ops.products = start, []
+        self._ops.accumulators.clear()
+        y = stages.run(self._stage, self._ops, x, choice)
+        if self._records:
+            self._steps.append(Drafted(x, y, self._ops.products))
         return y
 
+    def take(self) -> Drafted:
+        (inputs, outputs, products), self._steps = zip(*self._steps, strict=True), []
+        joined = [
+            Product(_stack([p.left for p in same]), same[0].right, _stack([p.result for p in same]))
+            for same in zip(*products, strict=True)
+        ]
+        return Drafted(np.concatenate(inputs), np.concatenate(outputs), joined)
 
-def draft(model: Model, weights: Callable[[Stage], Weights], generation: Generation) -> list[int]:
-    """The new tokens. It takes the weights of every stage."""
-    prompt = generation.prompt
-    length, choice = len(prompt) + generation.max_new_tokens, Choice(len(prompt), generation.decoding)
-    body = {name: _Cached(stage, weights(stage), length) for name, stage in model.stages.items()}
-    head, sequence, done = body.pop(HEAD), list(prompt), 0
-    while not finished(generation, model.registration.end_of_text, sequence[len(prompt) :]):
-        for start in range(done, len(sequence), BAND):
-            x = np.array(sequence[start : start + BAND])[:, None]
-            for ops in body.values():
-                x = ops.feed(x, start)
-        done = len(sequence)
-        sequence.append(head.feed(x[-1:], done - 1, choice).item())
-    return sequence[len(prompt) :]
+
+class Draft:
+    """It takes the weights of every stage. With `records`, `take` spares each stage a second run.
+
+    That needs direct attention, since every product is then one of rows with a registered matrix.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        weights: Callable[[Stage], Weights],
+        pasts: Mapping[str, Past],
+        records: bool = False,
+    ):
+        self._body = {
+            name: _Fed(stage, weights(stage), pasts[name], records and name != EMBED)
+            for name, stage in model.stages.items()
+        }
+        self._head, self._rows = self._body.pop(HEAD), pasts[EMBED].start
+
+    def read(self, tokens: Sequence[int]) -> Integers:
+        """Feeds these tokens to every block, and gives the last one's output."""
+        outputs = []
+        for at in range(0, len(tokens), _FED):
+            x = np.array(tokens[at : at + _FED])[:, None]
+            for stage in self._body.values():
+                x = stage.feed(x, self._rows)
+            self._rows += len(x)
+            outputs.append(x)
+        return np.concatenate(outputs)
+
+    def write(self, given: Sequence[int], choice: Choice, done: Callable[[list[int]], bool]) -> list[int]:
+        """The tokens that follow `given`, until they are `done`."""
+        new: list[int] = []
+        while not done(new):
+            x = self.read(new[-1:] or given)
+            new.append(self._head.feed(x, self._rows - len(x), choice).item())
+            choice = stages.following(choice, new[-1])
+        return new
+
+    def take(self, name: str) -> Drafted:
+        return (self._head if name == HEAD else self._body[name]).take()
+
+
+def _stack(tables: Sequence[Table]) -> Table:
+    return Table.dense(np.concatenate([table.pieces[0].values[0] for table in tables]))

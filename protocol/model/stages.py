@@ -7,6 +7,7 @@ head    X_L → the token that follows each position from the prompt's last on (
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from gkr_hnd.crypto.hashing import Blob
 from ..registration import EMBED, HEAD, Stage
 from ..wire import tensors
 from ..wire.messages import Choice
-from .decoding import choose
+from .decoding import choose, penalise
 from .ops import Ops
 
 
@@ -36,11 +37,22 @@ def run(stage: Stage, ops: Ops, x: Integers, choice: Choice | None = None) -> In
             return _embed(stage, ops, x[:, 0])
         if stage.name != HEAD:
             return stage.model.family.block(ops, x, int(stage.name))
-        if choice is None or choice.prompt > ops.start + len(x):
+        if choice is None or not ops.start < choice.prompt <= ops.start + len(x):
             raise malformed("the head has no position at which to choose a token")
-        first = max(choice.prompt - 1, ops.start)
-        rows = enumerate(logits(stage, ops, x[first - ops.start :]), first + 1)
-        return np.array([[choose(row, choice.decoding, at, ops.fraction_bits)] for at, row in rows])
+        tokens = []
+        for row in logits(stage, ops, x[choice.prompt - 1 - ops.start :])[:, : stage.model.choosable]:
+            if choice.decoding.penalises:
+                row = penalise(row, choice.decoding, choice.earlier, choice.answered, ops.fraction_bits)
+            tokens.append(choose(row, choice.decoding, choice.prompt, ops.fraction_bits))
+            choice = following(choice, tokens[-1])
+        return np.array(tokens)[:, None]
+
+
+def following(choice: Choice, token: int) -> Choice:
+    """The choice after that of `token`."""
+    if not choice.decoding.penalises:
+        return replace(choice, prompt=choice.prompt + 1)
+    return Choice(choice.prompt + 1, choice.decoding, (*choice.earlier, token), choice.answered + 1)
 
 
 def logits(stage: Stage, ops: Ops, x: Integers) -> Integers:

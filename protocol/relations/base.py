@@ -1,27 +1,25 @@
 """What a relation provides. The roles, and so the pipeline, see nothing else of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from gkr_hnd.crypto import field
+from gkr_hnd.crypto.commitments.aggregate import Claim
 from gkr_hnd.crypto.errors import malformed
 from gkr_hnd.crypto.exact.matrix import Integers
 from gkr_hnd.crypto.field import Scalar, Vector
-from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.hashing import DIGEST_BYTES, Blob
 from gkr_hnd.crypto.multilinear import variables
 from gkr_hnd.crypto.transcript import Point
 
+from ..model.memory import Past
 from ..registration import Model, Stage, Weights
 from ..wire.messages import Choice, Evaluation, Query, Request, Statement
 
-
-class Claims(NamedTuple):
-    """What a valid proof leaves open: that the witness evaluates to `values` at `point`."""
-
-    point: Point
-    values: tuple[Scalar, ...]
+Hand = Callable[[Blob], None]  # takes a blob that a proof names, for the client to fetch
 
 
 class Opening(NamedTuple):
@@ -32,13 +30,40 @@ class Opening(NamedTuple):
     cell: Point
     value: Scalar
 
-    def prove(self, stage: Stage, held: Weights) -> bytes:
-        combined = stage.tiling.combine([held.matrices[name] for name in self.names], self.weights)
-        return stage.tiling.open(held.parameters, combined, self.cell)
+    def prove(self, stage: Stage, held: Weights, hand: Hand | None) -> bytes:
+        """An ML-KZG opening, or else the digest of that sum, the hint g_s, which takes no curve work."""
+        matrices = [stage.as_committed(held.matrices[name]) for name in self.names]
+        combined = stage.tiling.combine(matrices, self.weights)
+        if held.parameters:
+            return stage.tiling.open(held.parameters, combined, self.cell)
+        hint = Blob(field.to_bytes(combined))
+        if hand:
+            hand(hint)
+        return hint.digest
 
     def verify(self, stage: Stage, opening: bytes) -> None:
-        commitments, key = stage.commitments(*self.names), stage.model.verifying_key
-        stage.tiling.verify(key, commitments, self.weights, self.cell, self.value, opening)
+        if not stage.model.deferred:
+            commitments, key = stage.commitments(*self.names), stage.model.verifying_key
+            stage.tiling.verify(key, commitments, self.weights, self.cell, self.value, opening)
+        elif len(opening) != DIGEST_BYTES:
+            raise malformed("the proof does not name its hint by a digest")
+
+    def claim(self, stage: Stage) -> Claim:
+        """As a claim on the model's one list of tiles."""
+        firsts = map(stage.first_tile, self.names)
+        return Claim(list(zip(firsts, self.weights, strict=True)), self.cell, self.value)
+
+
+class Claims(NamedTuple):
+    """What a valid proof leaves open: that the witness evaluates to `values` at `point`.
+
+    Under Pedersen commitments `opening` is left open too, and `hint` is the digest of its g_s.
+    """
+
+    point: Point
+    values: tuple[Scalar, ...]
+    opening: Opening
+    hint: bytes
 
 
 def split_point(point: Point, sizes: Sequence[int]) -> list[Point]:
@@ -87,22 +112,33 @@ class Relation(ABC):
         boundary: Blob,
         supplied: Blob | None,
         choice: Choice | None,
+        past: Past,
     ) -> Execution: ...
 
     @abstractmethod
-    def prove(self, stage: Stage, weights: Weights, statement: Statement, notes: bytes) -> bytes: ...
+    def prove(
+        self,
+        stage: Stage,
+        weights: Weights,
+        statement: Statement,
+        notes: bytes,
+        start: int,
+        hand: Hand | None,
+    ) -> bytes: ...
 
     @abstractmethod
-    def verify(self, stage: Stage, statement: Statement, supplied: bytes | None, argument: bytes) -> Claims:
-        """`supplied` is the digest of the request's corrections for this stage."""
+    def verify(
+        self, stage: Stage, statement: Statement, supplied: bytes | None, argument: bytes, start: int
+    ) -> Claims:
+        """`supplied` is the digest of the request's corrections for this stage, and `start` its first row."""
 
     @abstractmethod
-    def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation: ...
+    def evaluate(self, stage: Stage, query: Query, witness: Blob, past: Past) -> Evaluation: ...
 
     @abstractmethod
     def opened(self, stage: Stage) -> list[str]:
         """The tensors whose commitments a proof of this stage opens, in its order."""
 
     @abstractmethod
-    def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None) -> int:
+    def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None, start: int = 0) -> int:
         """No witness of this stage has more bytes."""

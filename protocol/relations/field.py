@@ -21,13 +21,14 @@ from gkr_hnd.crypto.transcript import Point, Transcript
 
 from ..families.hnd import Hnd
 from ..model import corrections
+from ..model.memory import Past
 from ..registration import Model, Stage, Weights
 from ..wire import tensors
 from ..wire.encoding import Between, Record
 from ..wire.limits import MAX_ARGUMENT_BYTES, MAX_FIELD_ENTRIES, MAX_RECEIPT_BYTES
 from ..wire.messages import Choice, Evaluation, Query, Request, Scalars, Statement
 from . import openings
-from .base import Claims, Execution, Opening, Relation, split_point
+from .base import Claims, Execution, Hand, Relation, split_point
 from .channel import Channel, Proving, Verifying
 from .reduction import Reduction
 from .trace import Public, Trace
@@ -97,31 +98,42 @@ class Field(Relation):
         boundary: Blob,
         supplied: Blob | None,
         choice: Choice | None,
+        past: Past,
     ) -> Execution:
         return FieldExecution(stage, weights, rows, boundary, supplied or Blob(b""))
 
-    def prove(self, stage: Stage, weights: Weights, statement: Statement, notes: bytes) -> bytes:
+    def prove(
+        self,
+        stage: Stage,
+        weights: Weights,
+        statement: Statement,
+        notes: bytes,
+        start: int,
+        hand: Hand | None,
+    ) -> bytes:
         reader, family = tensors.Reader(Blob(notes)), stage.model.family
         x = reader.scalars(statement.rows, family.width)
         supplied = reader.integers(statement.rows, corrections.width(family))
         public = Public(stage, supplied)
         channel = Proving(Transcript(statement.encode()), Trace(public, weights, x, reader))
-        _, opening = _reduce(channel, public)
+        opening = _reduce(channel, public).opening
         table = bytes(tensors.encode([supplied]).data)
-        return GkrArgument(table, tuple(channel.sent), opening.prove(stage, weights)).encode()
+        return GkrArgument(table, tuple(channel.sent), opening.prove(stage, weights, hand)).encode()
 
-    def verify(self, stage: Stage, statement: Statement, supplied: bytes | None, argument: bytes) -> Claims:
+    def verify(
+        self, stage: Stage, statement: Statement, supplied: bytes | None, argument: bytes, start: int
+    ) -> Claims:
         proof = GkrArgument.decode(argument)
         # The statement's request root binds this digest, so the corrections are fixed before any challenge.
         if (table := Blob(proof.corrections)).digest != supplied:
             raise Rejected(Reason.CORRECTIONS, "the proof uses other corrections than the request's")
         channel = Verifying(Transcript(statement.encode()), proof.messages)
-        claims, opening = _reduce(channel, _public(stage, statement.rows, table))
+        claims = _reduce(channel, _public(stage, statement.rows, table))
         channel.finish()
-        opening.verify(stage, proof.opening)
+        claims.opening.verify(stage, proof.opening)
         return claims
 
-    def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation:
+    def evaluate(self, stage: Stage, query: Query, witness: Blob, past: Past) -> Evaluation:
         reader, family = _Witness(witness), stage.model.family
         shape = query.rows, family.width
         x, x_digest = reader.limbs(*shape), reader.last_digest()
@@ -136,7 +148,7 @@ class Field(Relation):
     def opened(self, stage: Stage) -> list[str]:
         return list(_OPENED) if stage.name in stage.model.blocks else []
 
-    def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None) -> int:
+    def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None, start: int = 0) -> int:
         family = stage.model.family
         return 2 * tensors.largest_size(rows, family.width + corrections.width(family))
 
@@ -163,8 +175,8 @@ def _public(stage: Stage, rows: int, supplied: Blob) -> Public:
     return Public(stage, tensors.decode(supplied, rows, corrections.width(stage.model.family)))
 
 
-def _reduce(channel: Channel, public: Public) -> tuple[Claims, Opening]:
+def _reduce(channel: Channel, public: Public) -> Claims:
     reduction = Reduction(channel, public)
     y, x = reduction.block()
-    claims = Claims(y.row + y.column + x.row + x.column, (y.value, x.value))
-    return claims, openings.batch(channel, public.stage, reduction.opened)
+    opening = openings.batch(channel, public.stage, reduction.opened)
+    return Claims(y.row + y.column + x.row + x.column, (y.value, x.value), opening, b"")

@@ -6,7 +6,7 @@ that always holds: values have 62 bits and n has at most 24, against the 254 of 
 
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,39 +16,52 @@ from gkr_hnd.crypto.exact.matrix import Floats, Integers
 from gkr_hnd.crypto.hashing import Blob
 
 from ..model import corrections
+from ..model.draft import Drafted
 from ..model.fixedpoint import quantise
-from ..model.ops import Execute, Outline, Scan
+from ..model.memory import Past
+from ..model.ops import Execute, Outline, Product, Scan
 from ..model.stages import input_width, run
 from ..registration import Model, Stage, Weights
 from ..wire import tensors
 from ..wire.messages import Choice, Decoding, Evaluation, Query, Statement
 from . import products
-from .base import Claims, Execution, Relation
+from .base import Claims, Execution, Hand, Relation
 from .products import Folded, Layout, ProductArgument
 
 
 @lru_cache(maxsize=1024)
-def layout(stage: Stage, rows: int) -> Layout:
-    outline = Outline(stage.parts, rows)
-    run(stage, outline, np.zeros((1, input_width(stage)), np.int64), Choice(1, Decoding()))
+def _layout(stage: Stage, rows: int, start: int) -> Layout:
+    outline = Outline(stage.parts, rows, start)
+    run(stage, outline, np.zeros((1, input_width(stage)), np.int64), Choice(start + 1, Decoding()))
     return Layout(stage, rows, outline.shapes)
 
 
+def layout(stage: Stage, rows: int, start: int = 0) -> Layout:
+    """Only proved attention has products whose shapes depend on the rows before `start`."""
+    if stage.model.direct:
+        return _layout(stage, 1, 0)._replace(rows=rows)
+    return _layout(stage, rows, start)
+
+
 class FixedExecution(Execution):
-    def __init__(
-        self, stage: Stage, weights: Weights, x: Integers, supplied: Integers | None, choice: Choice | None
-    ):
-        self._layout = layout(stage, len(x))
-        self._given = [x] if supplied is None else [x, supplied]
-        self._ops = Execute(stage.parts, weights.matrices, _by_name(stage, supplied))
-        self.output = tensors.encode([run(stage, self._ops, x, choice)])
+    """`tables` are those of the witness."""
+
+    def __init__(self, layout: Layout, output: Integers, tables: list[Integers], done: list[Product]):
+        self._layout, self._tables, self._products = layout, tables, done
+        self.output = tensors.encode([output])
+
+    @classmethod
+    def of(cls, stage: Stage, drafted: Drafted) -> Self:
+        accumulators = [product.result.pieces[0].values for product in drafted.products]
+        shapes = layout(stage, len(drafted.input))
+        return cls(shapes, drafted.output, [drafted.input, *accumulators], drafted.products)
 
     def witness(self) -> Blob:
-        return tensors.encode([*self._given, *self._ops.accumulators])
+        return tensors.encode(self._tables)
 
     def notes(self, statement: Statement) -> bytes:
         # Folding the tables while they are at hand spares `prove` a second scan of the witness.
-        return products.fold_witness(self._layout, statement, self._ops.products).encode()
+        return products.fold_witness(self._layout, statement, self._products).encode()
 
 
 class Fixed(Relation):
@@ -76,41 +89,59 @@ class Fixed(Relation):
         boundary: Blob,
         supplied: Blob | None,
         choice: Choice | None,
+        past: Past,
     ) -> Execution:
         family = stage.model.family
         table = tensors.decode(supplied, rows, corrections.width(family)) if supplied else None
-        return FixedExecution(
-            stage, weights, tensors.decode(boundary, rows, input_width(stage)), table, choice
+        x = tensors.decode(boundary, rows, input_width(stage))
+        ops = Execute(
+            stage.parts, weights.matrices, _by_name(stage, table), start=past.start, history=past.history
+        )
+        output, given = run(stage, ops, x, choice), [x] if table is None else [x, table]
+        return FixedExecution(layout(stage, rows, past.start), output, given + ops.accumulators, ops.products)
+
+    def prove(
+        self,
+        stage: Stage,
+        weights: Weights,
+        statement: Statement,
+        notes: bytes,
+        start: int,
+        hand: Hand | None,
+    ) -> bytes:
+        shapes = layout(stage, statement.rows, start)
+        return products.prove(shapes, weights, statement, Folded.decode(shapes, notes), hand).encode()
+
+    def verify(
+        self, stage: Stage, statement: Statement, supplied: bytes | None, argument: bytes, start: int
+    ) -> Claims:
+        return products.verify(
+            layout(stage, statement.rows, start), statement, ProductArgument.decode(argument)
         )
 
-    def prove(self, stage: Stage, weights: Weights, statement: Statement, notes: bytes) -> bytes:
-        shapes = layout(stage, statement.rows)
-        return products.prove(shapes, weights, statement, Folded.decode(shapes, notes)).encode()
-
-    def verify(self, stage: Stage, statement: Statement, supplied: bytes | None, argument: bytes) -> Claims:
-        return products.verify(layout(stage, statement.rows), statement, ProductArgument.decode(argument))
-
-    def evaluate(self, stage: Stage, query: Query, witness: Blob) -> Evaluation:
+    def evaluate(self, stage: Stage, query: Query, witness: Blob, past: Past) -> Evaluation:
         family, reader = stage.model.family, tensors.Reader(witness)
         x, x_digest = reader.integers(query.rows, input_width(stage)), reader.last_digest()
         supplied, supplied_digest = None, None
         if query.supplied:
             supplied = reader.integers(query.rows, corrections.width(family))
             supplied_digest = reader.last_digest()
-        scan = Scan(stage.parts, reader, _by_name(stage, supplied))
+        scan = Scan(stage.parts, reader, _by_name(stage, supplied), start=past.start, history=past.history)
         output = tensors.encode([run(stage, scan, x, query.choice)])
         reader.finish()
-        values = products.evaluate(layout(stage, query.rows), query.point, scan.products)
+        values = products.evaluate(layout(stage, query.rows, past.start), query.point, scan.products)
         return Evaluation(x_digest, output.digest, supplied_digest, values)
 
     def opened(self, stage: Stage) -> list[str]:
         return [name for name in layout(stage, 1).names if name]
 
-    def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None) -> int:
+    def witness_size(self, stage: Stage, rows: int, choice: Choice | None = None, start: int = 0) -> int:
         family = stage.model.family
-        accumulators = sum(shape.count * shape.width for shape in layout(stage, rows).shapes)
+        accumulators = sum(shape.count * shape.width for shape in layout(stage, rows, start).shapes)
         given, headers = family.width + corrections.width(family), 4096 + rows
-        skipped = min(choice.prompt - 1, rows) if choice else 0  # rows at which the head chooses nothing
+        skipped = (
+            min(max(0, choice.prompt - 1 - start), rows) if choice else 0
+        )  # rows at which the head chooses nothing
         return headers + 8 * (rows * given + (rows - skipped) * accumulators)
 
 

@@ -25,7 +25,7 @@ from ..model.ops import Product, Shape
 from ..registration import Stage, Weights
 from ..wire.encoding import Between, Record
 from ..wire.messages import Scalars, Statement
-from .base import Claims, Opening, split_point
+from .base import Claims, Hand, Opening, split_point
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class ProductArgument(Record):
     sumcheck: Scalars
     a: Scalars  # Ã_i(r_row, ρ)
     b: Scalars  # B̃_i(ρ, r_col)
-    opening: Annotated[bytes, Between(0, 1024)]
+    opening: Annotated[bytes, Between(0, 1024)]  # under Pedersen commitments, the digest of the hint g_s
 
 
 class Layout(NamedTuple):
@@ -54,7 +54,7 @@ class Layout(NamedTuple):
     @property
     def sizes(self) -> tuple[int, int, int]:
         """Of the row, inner and column axes."""
-        height, width = self.stage.tiling.shape
+        height, width = self.stage.oriented(*self.stage.tiling.shape)
         return (
             self.rows,
             max(height, *(s.inner for s in self.shapes)),
@@ -81,11 +81,14 @@ class _Challenges:
         claims = [(name, value) for name, value in zip(self.layout.names, b, strict=True) if name]
         names = [name for name, _ in claims]
         beta, stage = field.powers(self.transcript.challenge("beta"), len(claims)), self.layout.stage
-        weighted = (Weighted(stage.shapes[n], x, rho, self.column) for n, x in zip(names, beta, strict=True))
+        point = stage.oriented(rho, self.column)
+        weighted = (
+            Weighted(stage.oriented(*stage.shapes[n]), x, *point) for n, x in zip(names, beta, strict=True)
+        )
         return Opening(
             names,
             [stage.tiling.weights(claim) for claim in weighted],
-            stage.tiling.cell(rho, self.column),
+            stage.tiling.cell(*point),
             field.dot(beta, (value for _, value in claims)),
         )
 
@@ -121,7 +124,9 @@ def results(factors: Sequence[tuple[Vector, Vector]]) -> tuple[Scalar, ...]:
     return tuple(a @ b % field.P for left, right in factors for a, b in zip(left, right, strict=True))
 
 
-def prove(layout: Layout, weights: Weights, statement: Statement, folded: Folded) -> ProductArgument:
+def prove(
+    layout: Layout, weights: Weights, statement: Statement, folded: Folded, hand: Hand | None = None
+) -> ProductArgument:
     challenges = _Challenges(layout, statement)
     column, public = _eq_limbs(challenges.column, layout.sizes[2]), iter(folded.right)
     factors = [
@@ -134,7 +139,7 @@ def prove(layout: Layout, weights: Weights, statement: Statement, folded: Folded
         challenges.transcript, list(map(Term, alpha, factors)), challenges.rounds, degree=2
     )
     a, b = (tuple(np.concatenate(side)) for side in zip(*proved.evaluations, strict=True))
-    opening = challenges.batch_weights(a, b, proved.point).prove(layout.stage, weights)
+    opening = challenges.batch_weights(a, b, proved.point).prove(layout.stage, weights, hand)
     return ProductArgument(y, proved.messages, a, b, opening)
 
 
@@ -152,9 +157,9 @@ def verify(layout: Layout, statement: Statement, argument: ProductArgument) -> C
     if value != field.dot(alpha * field.vector(a), b):
         raise Rejected(Reason.SUMCHECK, "the sum-check does not end at the claimed evaluations")
     # Σ_i β^i·b_i = Σ_i β^i·W̃_i(ρ, r_col), over the registered matrices
-    challenges.batch_weights(a, b, rho).verify(layout.stage, argument.opening)
+    (opening := challenges.batch_weights(a, b, rho)).verify(layout.stage, argument.opening)
     public = (value for name, value in zip(layout.names, b, strict=True) if not name)
-    return Claims(challenges.row + rho + challenges.column, (*y, *a, *public))
+    return Claims(challenges.row + rho + challenges.column, (*y, *a, *public), opening, argument.opening)
 
 
 def evaluate(layout: Layout, point: Point, products: Sequence[Product]) -> tuple[Scalar, ...]:

@@ -119,7 +119,9 @@ def _additions(record: Any) -> tuple[list[dataclasses.Field[Any]], list[str]]:
     old, hints = fields_in(record, 1), get_type_hints(record)
     kinds = {f.name: (get_args(hints[f.name]) or [hints[f.name]])[0] for f in old}
     nested = [
-        name for name, kind in kinds.items() if dataclasses.is_dataclass(kind) and any(_additions(cast(Any, kind)))
+        name
+        for name, kind in kinds.items()
+        if dataclasses.is_dataclass(kind) and any(_additions(cast(Any, kind)))
     ]
     return [f for f in fields_in(record, 2) if f not in old], nested
 

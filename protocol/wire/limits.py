@@ -3,6 +3,7 @@
 from gkr_hnd.crypto.errors import BadInput
 
 MAX_TOKENS = 16_384
+MAX_SEGMENT_ROWS = 1024
 MAX_WIDTH = 65_536  # d and d_ff
 MAX_HEADS = 256
 MAX_BLOCKS = 256

@@ -79,6 +79,10 @@ class Reader:
             raise malformed("a table does not hold field elements")
         return field.from_bytes(bytes(self._take(count * width))).reshape(shape)
 
+    def next_rows(self) -> int:
+        """The height that the next table claims, for a caller who knows only a bound on it."""
+        return int.from_bytes(self._data[self._at : self._at + 4], "little")
+
     def last_digest(self) -> bytes:
         """The digest that the table just read has as a blob of its own."""
         return Blob(self._data[self._last : self._at]).digest

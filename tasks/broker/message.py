@@ -12,7 +12,7 @@ import msgpack
 from gkr_hnd.crypto.errors import Foreign, Reason
 from gkr_hnd.protocol.wire.encoding import Between, Digest, Key, Name, Record
 from gkr_hnd.protocol.wire.limits import MAX_MESSAGE_BYTES
-from gkr_hnd.protocol.wire.messages import Detail, Rows
+from gkr_hnd.protocol.wire.messages import Detail, Rows, Tokens
 from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.home.identity import Role
 
@@ -27,12 +27,16 @@ class Step(StrEnum):
     SETTLE = "settle"
     COMPOSE = "compose"
     FAIL = "fail"  # a party tells the client that it cannot do its step
+    RECALL = "recall"  # the client asks for the keys and values that a party has lost
 
     @property
     def role(self) -> Role:
-        return {"execute": Role.PROVER, "prove": Role.PROVER, "evaluate": Role.EVALUATOR}.get(
-            self, Role.VERIFIER
-        )
+        return {
+            "execute": Role.PROVER,
+            "prove": Role.PROVER,
+            "recall": Role.PROVER,
+            "evaluate": Role.EVALUATOR,
+        }.get(self, Role.VERIFIER)
 
     @property
     def task(self) -> str:
@@ -64,6 +68,18 @@ class Message(Record):
 
 
 @dataclass(frozen=True)
+class Posting(Record):
+    """What the client posts for a segment, where a job that has none posts its request."""
+
+    tag = "posting"
+
+    request: Signed
+    segment: Signed
+    earlier: Tokens
+    starts: Tokens  # the first row of each segment before it
+
+
+@dataclass(frozen=True)
 class Boundary(Record):
     """The payload of `execute`: a blob that the message's sender holds."""
 
@@ -77,6 +93,7 @@ class Cause(StrEnum):
     OVERFLOW = "overflow"
     CANNOT = "cannot"
     CRASH = "crash"
+    PAST = "past"  # it can, once it has the block's past
 
 
 @dataclass(frozen=True)

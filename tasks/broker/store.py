@@ -3,6 +3,7 @@
 OWNER.queue.…                 tasks             peers may push, and read the length
 OWNER.public.JOB.request      a live job        peers may read
 OWNER.public.JOB.DIGEST       a blob, in chunks
+OWNER.public.JOB.fetched      an evaluator's count of bytes, for each block
 OWNER.public.workers          who serves what
 OWNER.private.…               leases, tries, results already computed, and the index of all these
 """
@@ -78,10 +79,10 @@ class Store:
                 self.redis.lpush(message.queue, item)
 
     @_guarded
-    def post_request(self, job: Job) -> None:
+    def post_request(self, job: Job, posting: Signed | None = None) -> None:
         """Parties work on a job, and keep its blobs, only while its request is posted."""
         key = _public(self._owner, job.root, "request")
-        self.redis.set(key, job.signed.encode(), ex=_lifetime(job, grace=0))
+        self.redis.set(key, (posting or job.signed).encode(), ex=_lifetime(job, grace=0))
 
     @_guarded
     def withdraw_request(self, root: bytes) -> None:
@@ -141,6 +142,20 @@ class Store:
             self.redis.delete(checked)
             return False
         return True
+
+    @_guarded
+    def count(self, job: Job, stage: str, size: int) -> None:
+        key = _public(self._owner, job.root, "fetched")
+        self.keep(job, {"blob.fetched": b""}).hset(key, stage, size).expire(key, _lifetime(job)).execute()
+
+    @_guarded
+    def counted(self, job: Job) -> int:
+        """How many bytes the evaluators say that they fetched. It decides nothing."""
+        evaluators = {key for assignment in job.request.assignments for key in assignment.evaluators}
+        counts = (
+            self.redis.hmget(_public(key_id(key), job.root, "fetched"), job.stages) for key in evaluators
+        )
+        return sum(min(_number(size), 1 << 40) for sizes in counts for size in sizes)
 
     @_guarded
     def remember(self, job: Job, slot: str, *values: bytes) -> Memo:

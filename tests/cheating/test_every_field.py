@@ -23,7 +23,16 @@ from gkr_hnd.protocol.relations.field import GkrArgument
 from gkr_hnd.protocol.relations.products import ProductArgument
 from gkr_hnd.protocol.verdict import Pending
 from gkr_hnd.protocol.wire.encoding import Record
-from gkr_hnd.protocol.wire.messages import Decision, Proof, Query, Receipt, Request, Response, Segment, Statement
+from gkr_hnd.protocol.wire.messages import (
+    Decision,
+    Proof,
+    Query,
+    Receipt,
+    Request,
+    Response,
+    Segment,
+    Statement,
+)
 from gkr_hnd.protocol.wire.signed import Signed
 
 REASONS = {

@@ -1,20 +1,19 @@
 """Provers that generate something else than was asked for. Each signs its lie with the right key."""
 
+from copy import copy
 from dataclasses import replace
-from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
 import pytest
 from support.cheaters import claiming, resigned, tables_of
-from support.generating import GREEDY, drafted, finish, gpt2_parties, order_text, prove_pass
+from support.generating import GREEDY, draft, drafted, finish, gpt2_parties, order_text, prove_pass
 from support.parties import rejected
 
 from gkr_hnd.crypto.errors import Foreign, Reason
 from gkr_hnd.crypto.exact.matrix import Matrix
 from gkr_hnd.protocol import chain
 from gkr_hnd.protocol.model import stages
-from gkr_hnd.protocol.model.draft import draft
 from gkr_hnd.protocol.model.stages import token_boundary
 from gkr_hnd.protocol.wire import tensors
 from gkr_hnd.protocol.wire.messages import Choice, Decoding, Receipt
@@ -79,11 +78,10 @@ def test_these_means_yield_a_receipt_when_nothing_is_changed(decoding):
 @pytest.mark.parametrize("options", [{"n_layer": 1}, {"n_embd": 8}, {"fraction_bits": 8}])
 def test_another_registered_model(case, options):
     other = gpt2_parties(None, **options)
-    job = SimpleNamespace(
-        model=other.model, root=case.job.root, choice=case.job.choice, request=case.job.request
-    )
+    job = copy(case.job)
+    job.model = other.model
     cheater = Prover(case.parties.keys["prover"], other.weights)
-    run = cheater.execute(job, "embed", *cheater.draft(job, job.request.generation), None)
+    run = cheater.execute(job, "embed", *cheater.draft(job)[:2], None)
     witness, notes = cheater.publish(run)
     decision = case.parties.decide(case.job, "embed", witness, cheater.prove(job, "embed", notes))
     with rejected(Reason.REGISTRATION, "embed", "verify"):
@@ -101,7 +99,7 @@ def test_a_smaller_model_that_skips_a_block_and_says_its_output_is_its_input(cas
 def test_a_smaller_model_that_leaves_a_block_out_of_the_chain(case):
     decisions, output = prove_pass(case.parties, case.job)
     with rejected(Reason.CHAIN, step="compose"):
-        case.parties.verifier.compose(case.job, decisions[:2] + decisions[3:], output)
+        case.parties.verifier.conclude(case.job, decisions[:2] + decisions[3:], output)
 
 
 def test_a_smaller_model_with_half_of_an_mlp(case):

@@ -60,7 +60,7 @@ def proof(s):
 @pytest.fixture(scope="module")
 def drawn(s, proof):
     with challenges() as drawn:
-        verdict.verify_proof(s.job, BLOCK, proof)
+        verdict.check_proof(s.job, BLOCK, proof)
     return drawn
 
 
@@ -83,7 +83,10 @@ def forged_at_the_known_point(s, block):
     run = s.execute(block)
     witness, proof = s.prove(run)
     *tables, last = tables_of(witness)
-    point, (output,) = verdict.verify_proof(s.job, block, proof).query.point, tables_of(run.execution.output)
+    point, (output,) = (
+        verdict.check_proof(s.job, block, proof).pending.query.point,
+        tables_of(run.execution.output),
+    )
     row, column = point[:2], point[2:5] if last.dtype == object else point[-4:]
     weights = [chi(row, t, P) * chi(column, j, P) % P for t, j in np.ndindex(last.shape)]
     false = last + short_relation(weights).reshape(last.shape).astype(last.dtype)

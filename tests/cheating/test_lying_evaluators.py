@@ -19,7 +19,7 @@ both_relations = pytest.mark.parametrize("kind", ["supplied", "field"])
 
 def honest_answer(s, stage, decision, witness):
     """What any honest evaluator says to the query that the decision's proof leads to."""
-    query = verdict.verify_proof(s.job, stage, Decision.decode(decision.body).proof).query
+    query = verdict.check_proof(s.job, stage, Decision.decode(decision.body).proof).pending.query
     return Signed.decode(s.parties.evaluate(Signed.by(s.keys["verifier"], query).encode(), witness))
 
 
@@ -63,7 +63,7 @@ def colluding(s, run, prover=None):
     asking = s.parties.verifier.verify(s.job, stage, s.seal(proof))
     if not isinstance(asking, Asking):
         return asking
-    pending, stated = verdict.verify_proof(s.job, stage, proof), Proof.decode(proof.body).statement
+    pending, stated = verdict.check_proof(s.job, stage, proof).pending, Proof.decode(proof.body).statement
     evaluation = Evaluation(stated.input, stated.output, s.job.corrections(stage), pending.expected)
     return settled(s, stage, asking, Response(pending.query.digest(), evaluation, None))
 
@@ -74,7 +74,7 @@ def test_collusion_passes_off_any_output_but_both_have_signed_it(kind):
     stage, false = s.job.stages[-1], scene(kind, seed=1).boundaries[-1]
     run = claiming(s.execute(stage), output=false)
     decision = colluding(s, run)
-    receipt = s.parties.verifier.compose(s.job, [*s.decisions[:-1], decision])
+    receipt = s.parties.verifier.conclude(s.job, [*s.decisions[:-1], decision])
     requester.accept(s.job, receipt, false)
     step = s.parties.audit(receipt).chain.steps[-1]
     assert step.statement.output == false.digest
@@ -86,7 +86,7 @@ def test_collusion_passes_off_any_output_but_both_have_signed_it(kind):
     # And one honest evaluator with the witness shows that both lied.
     second_opinion = honest_answer(s, stage, decision, run.execution.witness())
     with rejected(Reason.OUTPUT):
-        verdict.check_response(s.job, verdict.verify_proof(s.job, stage, step.proof), second_opinion)
+        verdict.check_response(s.job, verdict.check_proof(s.job, stage, step.proof).pending, second_opinion)
 
 
 @both_relations

@@ -35,6 +35,7 @@ from gkr_hnd.protocol import verdict
 from gkr_hnd.protocol.audit import read_receipt
 from gkr_hnd.protocol.families import FAMILIES, Config
 from gkr_hnd.protocol.job import Job
+from gkr_hnd.protocol.model.memory import Past
 from gkr_hnd.protocol.registration import Model, Registration
 from gkr_hnd.protocol.relations import relation_of
 from gkr_hnd.protocol.wire import tensors
@@ -101,7 +102,7 @@ class Targets:
 
     def record(self):
         job, decision = self.evidence("gpt2")
-        query = verdict.verify_proof(job, decision.stage, decision.proof).query
+        query = verdict.check_proof(job, decision.stage, decision.proof).pending.query
         kinds = [Signed, Request, Proof, Query, Response, Decision, Receipt, Registration, Message]
 
         def target(data):
@@ -214,7 +215,7 @@ class Targets:
         job, decision = self.evidence(kind)
 
         def target(data):
-            verdict.verify_proof(job, decision.stage, self.signed(Role.PROVER, data))
+            verdict.check_proof(job, decision.stage, self.signed(Role.PROVER, data))
             assert data == decision.proof.body
 
         return target, [decision.proof.body]
@@ -228,17 +229,19 @@ class Targets:
         for kind in ("supplied", "field", "gpt2"):
             job, decision = self.evidence(kind)
             blobs = [*map(Blob, Ledger(self.home.path).items(job.root.hex(), "input/").values()), None]
-            rows, x = prover.draft(job, job.request.generation) if kind == "gpt2" else (3, blobs[0])
+            rows, x = prover.draft(job)[:2] if kind == "gpt2" else (3, blobs[0])
             decisions = Receipt.decode(read_receipt(self.receipts[kind]).body).decisions
             for stage, signed in zip(job.stages, decisions, strict=True):
                 run, decision = prover.execute(job, stage, rows, x, blobs[1]), Decision.decode(signed.body)
-                query, x = verdict.verify_proof(job, stage, decision.proof).query, run.execution.output
+                query, x = verdict.check_proof(job, stage, decision.proof).pending.query, run.execution.output
                 true = Response.decode(decision.response.body).evaluation
                 cases.append((run.stage, query, bytes(run.execution.witness().data), true))
 
         def target(data):
             stage, query, witness, true = cases[sum(data[:1]) % len(cases)]
-            found = relation_of(stage.model).evaluate(stage, query, Blob(data[1:]))
+            found = relation_of(stage.model).evaluate(
+                stage, query, Blob(data[1:]), Past(stage, None, 0, None)
+            )
             assert (found == true) == (data[1:] == witness)
 
         return target, [bytes([number]) + case[2] for number, case in enumerate(cases)]

@@ -50,13 +50,13 @@ def test_every_step_is_deterministic(s):
 @pytest.mark.parametrize("order", [(), (0, 1), (0, 2), (1, 2), (0, 1, 2, 2), (0, 0, 1, 2)])
 def test_blocks_dropped_or_added(s, order):
     with rejected(Reason.CHAIN, step="compose"):
-        s.parties.verifier.compose(s.job, [s.decisions[i] for i in order])
+        s.parties.verifier.conclude(s.job, [s.decisions[i] for i in order])
 
 
 @pytest.mark.parametrize("order", [order for order in product(range(3), repeat=3) if order != (0, 1, 2)])
 def test_blocks_swapped_or_repeated(s, order):
     with dropped(Reason.CHAIN):
-        s.parties.verifier.compose(s.job, [s.decisions[i] for i in order])
+        s.parties.verifier.conclude(s.job, [s.decisions[i] for i in order])
 
 
 @every_block

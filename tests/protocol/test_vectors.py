@@ -32,7 +32,7 @@ def test_a_verified_run_gives_every_boundary(parties, policy):
     decisions, boundaries = parties.decisions(order)
     assert [tables_of(boundary)[0].tolist() for boundary in boundaries] == EXPECTED[policy].tolist()
 
-    receipt = parties.verifier.compose(order.job, decisions)
+    receipt = parties.verifier.conclude(order.job, decisions)
     output = requester.accept(order.job, receipt, boundaries[-1])
     assert output.dtype == np.float64
     assert (output * 2**20).tolist() == EXPECTED[policy][-1].tolist()

@@ -145,7 +145,7 @@ class Scene:
 
     @cached_property
     def receipt(self):
-        return self.parties.verifier.compose(self.job, self.decisions, self.boundaries[-1])
+        return self.parties.verifier.conclude(self.job, self.decisions, self.boundaries[-1])
 
     def decision(self, block):
         return Decision.decode(self.decisions[self.index(block)].body)

@@ -16,12 +16,14 @@ from gkr_hnd.protocol import chain
 from gkr_hnd.protocol.families import Config
 from gkr_hnd.protocol.families.gpt2 import Gpt2
 from gkr_hnd.protocol.model import stages
-from gkr_hnd.protocol.model.draft import draft
+from gkr_hnd.protocol.model.draft import Draft
 from gkr_hnd.protocol.model.fixedpoint import quantise
+from gkr_hnd.protocol.model.memory import Past
 from gkr_hnd.protocol.model.ops import Execute, Parts
 from gkr_hnd.protocol.model.stages import token_boundary
+from gkr_hnd.protocol.model.stopping import Stopping
 from gkr_hnd.protocol.registration import HEAD, matrix_shape, stage_tensors
-from gkr_hnd.protocol.wire.messages import Decoding
+from gkr_hnd.protocol.wire.messages import Choice, Decoding
 from gkr_hnd.workers import registrar, requester
 from support.parties import HND_TINY, Parties, random_checkpoint
 
@@ -95,6 +97,14 @@ def order_text(parties, prompt, max_new_tokens, decoding=GREEDY):
     return requester.order_generation(client, parties.model, parties.terms, prompt, max_new_tokens, decoding)
 
 
+def draft(model, weights, generation):
+    """The new tokens, from one draft with no segments."""
+    prompt, decoding = generation.prompt, generation.decoding
+    pasts = {name: Past(stage, None, len(prompt), None) for name, stage in model.stages.items()}
+    choice = Choice(len(prompt), decoding, prompt if decoding.penalises else ())
+    return Draft(model, weights, pasts).write(prompt, choice, Stopping(model, generation).ending)
+
+
 def drafted(parties, job):
     """The honest new tokens, unproved."""
     return draft(parties.model, parties.weights, job.request.generation)
@@ -106,7 +116,7 @@ def prove_pass(parties, job, sequence=None, execute=None):
     `sequence` stands in for the honest draft, and `execute` for the honest prover's method.
     """
     if sequence is None:
-        rows, boundary = parties.prover.draft(job, job.request.generation)
+        rows, boundary = parties.prover.draft(job)[:2]
     else:
         rows, boundary = len(sequence), token_boundary(sequence)
     decisions = []
@@ -121,7 +131,7 @@ def prove_pass(parties, job, sequence=None, execute=None):
 def finish(parties, job, sequence=None, execute=None):
     """The signed receipt and the accepted new tokens, or `Rejected`."""
     decisions, output = prove_pass(parties, job, sequence, execute)
-    receipt = parties.verifier.compose(job, decisions, output)
+    receipt = parties.verifier.conclude(job, decisions, output)
     return receipt, requester.accept(job, receipt, output).tolist()
 
 

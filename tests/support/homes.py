@@ -11,14 +11,13 @@ from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.header import with_header
 from gkr_hnd.protocol.audit import write_receipt
 from gkr_hnd.protocol.job import Job
+from gkr_hnd.protocol.wire.messages import Receipt
 from gkr_hnd.protocol.wire.signed import Signed
-from gkr_hnd.workers.evaluator import Evaluator
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
-from gkr_hnd.workers.home.ledger import Ledger
-from gkr_hnd.workers.prover import Prover
-from gkr_hnd.workers.verifier import Verifier
+from gkr_hnd.workers.home.ledger import Ledger, Order
 from support.parties import HND_TINY, random_checkpoint
+from support.running import Runner
 
 TILE = 8  # the largest side that a small home's parameters allow
 
@@ -66,18 +65,10 @@ def serve(path, job_id):
     home, ledger = Home(path), Ledger(path)
     entry = ledger.get(job_id)
     job = Job(Signed.decode(entry.request), home.models.get(entry.model), home.trusted(Role.CLIENT))
-    blobs = {blob.digest: blob for blob in map(Blob, ledger.items(job_id, "input/").values())}
-    prover, verifier = Prover(home.key(Role.PROVER), home.models.weights), Verifier(home.key(Role.VERIFIER))
-    evaluator = Evaluator(home.key(Role.EVALUATOR), home.trusted(Role.VERIFIER))
-    rows, boundary, decisions = job.request.rows, blobs[job.request.input], []
-    if job.request.generation:
-        rows, boundary = prover.draft(job, job.request.generation)
-    for stage in job.stages:
-        run = prover.execute(job, stage, rows, boundary, blobs.get(job.corrections(stage)))
-        (witness, notes), boundary = prover.publish(run), run.execution.output
-        asking = verifier.verify(job, stage, prover.prove(job, stage, notes))
-        response = evaluator.evaluate(job.model, asking.query, lambda *_, witness=witness: witness)
-        decisions.append(verifier.settle(job, stage, asking.pending, response))
-        ledger.record(job_id, f"decision/{stage}", decisions[-1].encode())
-    ledger.accept(job_id, boundary, write_receipt(verifier.compose(job, decisions, boundary)))
+    blobs = list(map(Blob, ledger.items(job_id, "input/").values()))
+    receipt, output = Runner(home.keys, home.models.weights).run(Order(job, blobs, 0))
+    last = Receipt.decode(receipt.body)
+    decisions = zip(job.stages, last.parts[-1].decisions if last.parts else last.decisions, strict=True)
+    items = {f"decision/{stage}": decision.encode() for stage, decision in decisions}
+    ledger.accept(job_id, items | {"output": output.data, "receipt": write_receipt(receipt)})
     return job_id

@@ -6,6 +6,7 @@ A cheater is a subclass of `Parties` that overrides one step, or a test that cal
 import json
 import random
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
@@ -18,14 +19,18 @@ import gkr_hnd.pipeline
 from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.errors import Foreign, Rejected
 from gkr_hnd.crypto.exact.matrix import Matrix
+from gkr_hnd.crypto.hashing import digest
 from gkr_hnd.crypto.keys import SecretKey
 from gkr_hnd.protocol import audit, chain
 from gkr_hnd.protocol.families import Config
 from gkr_hnd.protocol.families.hnd import Hnd
-from gkr_hnd.protocol.registration import Weights, stage_tensors
+from gkr_hnd.protocol.registration import Model, Weights, stage_tensors
 from gkr_hnd.protocol.wire.messages import Assignment
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers import registrar, requester
 from gkr_hnd.workers.evaluator import Evaluator
+from gkr_hnd.workers.home.progress import Progress
+from gkr_hnd.workers.home.weights import as_matrix
 from gkr_hnd.workers.prover import Prover
 from gkr_hnd.workers.verifier import Asking, Verifier
 
@@ -83,19 +88,54 @@ def dropped(reason):
     return rejected(reason, kind=Foreign)
 
 
+def in_format_1(key, model, source):
+    """What the first release registered for this checkpoint, given format 2's registration with ML-KZG."""
+    read = (
+        source.read(t.key).T if t.transposed else source.read(t.key)
+        for stage in stage_tensors(source.family).values()
+        for t in stage.values()
+    )
+    labels = [digest("tensor", np.ascontiguousarray(values, "<f8").data) for values in read]
+    old = replace(model.registration, registrar=key.public, source=digest("source", *labels), language=None)
+    return Model(Signed.by(key, old))
+
+
+class Composing(Verifier):
+    def conclude(self, job, decisions, output=None):
+        """The receipt of a job of format 1. Of a generation it takes the last boundary."""
+        return self.receipt(job, self.compose(job, Progress(), decisions, lambda *_: output))
+
+
 class Parties:
-    def __init__(self, source, fraction_bits=20, relation="fixed", tile=None):
+    """`commitment` is for format 2. Format 1's job is one chain of stages, which the methods here take."""
+
+    def __init__(self, source, fraction_bits=20, relation="fixed", tile=None, commitment=None):
         self.keys = dict(KEYS)
-        self.matrices = {}  # by stage, then by name
-
-        def keep(stage, name, matrix):
-            self.matrices.setdefault(stage, {})[name] = Matrix(matrix)
-
-        self.model = registrar.register(
-            self.keys["registrar"], parameters(), source, keep, fraction_bits, relation, tile=tile
+        key, kept = self.keys["registrar"], {}
+        self.parameters = None if commitment == "pedersen" else parameters()
+        self.model = model = registrar.register(
+            key,
+            self.parameters,
+            source,
+            lambda *at: kept.update({at[:2]: at[2]}),
+            fraction_bits,
+            relation,
+            tile=tile,
         )
+        self.matrices = {  # by stage, then by name
+            stage.name: {
+                name: as_matrix(stage, name, kept[at.origin].stored) for name, at in stage.held.items()
+            }
+            for stage in model.stages.values()
+        }
+        if not commitment:
+            self.model = in_format_1(key, model, source)
+            for held in self.matrices.values():
+                held.update(
+                    {name: Matrix(np.ascontiguousarray(matrix.values)) for name, matrix in held.items()}
+                )
         self.prover = Prover(self.keys["prover"], self.weights)
-        self.verifier = Verifier(self.keys["verifier"])
+        self.verifier = Composing(self.keys["verifier"])
         self.evaluator = Evaluator(self.keys["evaluator"], [self.keys["verifier"].public])
         self.trust = audit.Trust(*({self.keys[role].public} for role in ("registrar", "client", "evaluator")))
         self.terms = requester.Terms(
@@ -115,7 +155,7 @@ class Parties:
         return cls.of(family, random_checkpoint(family, seed), **options)
 
     def weights(self, stage):
-        return Weights(self.matrices[stage.name], parameters())
+        return Weights(self.matrices[stage.name], self.parameters)
 
     def order(self, x, corrections=None):
         return requester.order_inference(self.keys["client"], self.model, self.terms, x, corrections)
@@ -142,7 +182,7 @@ class Parties:
     def decisions(self, order):
         """Every stage's decision, and every boundary. Raises the first rejection."""
         generation = order.job.request.generation
-        rows, first = self.prover.draft(order.job, generation) if generation else (None, order.blobs[0])
+        rows, first = self.prover.draft(order.job)[:2] if generation else (None, order.blobs[0])
         decisions, boundaries = [], [first]
         for stage in order.job.stages:
             run = self.execute(order, stage, boundaries[-1], rows)
@@ -154,7 +194,7 @@ class Parties:
     def run(self, order):
         """The signed receipt and the accepted output, or `Rejected`."""
         decisions, boundaries = self.decisions(order)
-        receipt = self.verifier.compose(order.job, decisions, boundaries[-1])
+        receipt = self.verifier.conclude(order.job, decisions, boundaries[-1])
         return receipt, requester.accept(order.job, receipt, boundaries[-1])
 
     def audit(self, receipt):

@@ -181,7 +181,7 @@ def test_a_party_reports_only_its_own_steps_and_is_named(desk, sender, step):
 
 def test_a_prover_cannot_fail_a_job_once_its_block_is_decided(desk):
     assert desk.give_up(desk.job(), "prover", Step.PROVE) == "failed"
-    desk.site.ledger.record((job := desk.job()).root.hex(), "decision/1", b"")
+    desk.site.ledger.record(job := desk.job(), "decision/1", b"")
     assert desk.give_up(job, "prover", Step.PROVE) == "queued"
 
 

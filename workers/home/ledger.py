@@ -3,14 +3,14 @@
 import sqlite3
 import time
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from gkr_hnd.crypto.errors import BadInput, Unavailable
-from gkr_hnd.crypto.hashing import Blob
+from gkr_hnd.crypto.hashing import Blob, Buffer
 from gkr_hnd.crypto.header import VERSION, check_version
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.wire.limits import MAX_OPEN_JOBS
@@ -73,13 +73,19 @@ PRAGMA user_version = {VERSION}
 
 
 class Ledger:
-    """A job's items are `input/N`, `decision/STAGE`, `silent/STAGE/KEY`, `sender`, `output` and `receipt`."""
+    """A job's items are `input/N`, `decision/STAGE`, `silent/STAGE/KEY`, `sender`, `output` and `receipt`.
+
+    One that runs as segments also has its `pace`, its `progress` and new `tokens` so far, and the `root` and
+    `posting` of the segment under way, which the decisions are on. `retired` is the root before that.
+    An accepted job has its `usage`, and in `settled` the digest of the receipt whose opening was checked.
+    A job that was rejected for false weights has that block's hint as its `evidence`.
+    """
 
     def __init__(self, home: Path):
         self._path, self._shared = home / "jobs.sqlite", Connection()
         weakref.finalize(self, self._shared.discard)
 
-    def add(self, order: Order, name: str) -> None:
+    def add(self, order: Order, name: str, items: Mapping[str, bytes] | None = None) -> None:
         job, request = order.job.root.hex(), order.job.request
         with self._transaction(durable=True) as db:
             if db.execute(f"SELECT count(*) FROM jobs WHERE {_OPEN}").fetchone()[0] >= MAX_OPEN_JOBS:
@@ -102,6 +108,7 @@ class Ledger:
             )
             for index, blob in enumerate(order.blobs):
                 db.execute("INSERT INTO items VALUES (?, ?, ?)", (job, f"input/{index}", blob.data))
+            _keep(db, job, items or {})
 
     def get(self, job: str) -> Entry | None:
         return next(iter(self._select("id = ?", job)), None)
@@ -135,27 +142,60 @@ class Ledger:
         rows = self._read("SELECT name FROM items WHERE job = ? AND name GLOB 'decision/*'", job)
         return {name.removeprefix("decision/") for (name,) in rows}
 
-    def record(self, job: str, name: str, data: bytes) -> None:
-        """The first item of a name is final."""
+    def item(self, job: str, name: str) -> bytes | None:
+        rows = self._read("SELECT data FROM items WHERE job = ? AND name = ?", job, name)
+        return rows[0][0] if rows else None
+
+    def at(self, unit: Job) -> bool:
+        """Whether this job, or this segment of it, is the one that is still to be decided."""
+        with self._connection() as db:
+            return _at(db, unit)
+
+    def record(self, unit: Job, name: str, data: bytes) -> tuple[bytes, int] | None:
+        """The first item of a name is final. Gives that, and how many there are in its folder.
+
+        None if the job has moved on.
+        """
+        job, folder = unit.id.hex(), name.rpartition("/")[0]
         with self._transaction() as db:
+            if not _at(db, unit):
+                return None
             if db.execute("INSERT OR IGNORE INTO items VALUES (?, ?, ?)", (job, name, data)).rowcount:
                 db.execute("UPDATE jobs SET touched = ? WHERE id = ?", (time.time(), job))
+            (first,) = db.execute("SELECT data FROM items WHERE job = ? AND name = ?", (job, name)).fetchone()
+            count = "SELECT count(*) FROM items WHERE job = ? AND name GLOB ?"
+            return first, db.execute(count, (job, f"{folder}/*")).fetchone()[0]
 
-    def post(self, job: str) -> bool:
-        """Whether the job is still open, and so may go to Redis."""
+    def keep(self, job: str, items: Mapping[str, Buffer]) -> None:
+        """While the job is open."""
         with self._transaction() as db:
-            update = f"UPDATE jobs SET status = 'running', posted = 1, touched = ? WHERE id = ? AND {_OPEN}"
-            return bool(db.execute(update, (time.time(), job)).rowcount)
+            if _is_open(db, job):
+                _keep(db, job, items)
+
+    def advance(self, unit: Job, items: Mapping[str, bytes]) -> None:
+        """Accept a segment that is not the last. The dispatcher finds the job overdue, and sends the next."""
+        job = unit.id.hex()
+        with self._transaction(durable=True) as db:
+            if _at(db, unit):
+                _drop(db, job, "decision/*", "silent/*", "root", "posting")
+                _keep(db, job, {**items, "retired": unit.root})
+                db.execute("UPDATE jobs SET touched = 0 WHERE id = ?", (job,))
+
+    def post(self, unit: Job) -> bool:
+        """Whether this job or segment is still to be decided, and so may go to Redis."""
+        with self._transaction() as db:
+            update = "UPDATE jobs SET status = 'running', posted = 1, touched = ? WHERE id = ?"
+            return _at(db, unit) and bool(db.execute(update, (time.time(), unit.id.hex())).rowcount)
 
     def withdrawn(self, job: str) -> None:
         with self._transaction() as db:
             db.execute("UPDATE jobs SET posted = 0 WHERE id = ?", (job,))
 
-    def accept(self, job: str, output: Blob, receipt: bytes) -> None:
+    def accept(self, job: str, items: Mapping[str, Buffer]) -> None:
+        """`items` has the `output` and the `receipt`."""
         with self._transaction(durable=True) as db:
             if self._end(db, job, Status.ACCEPTED, (None,) * 4):
-                items = [(job, "output", output.data), (job, "receipt", receipt)]
-                db.executemany("INSERT INTO items VALUES (?, ?, ?)", items)
+                _keep(db, job, items)
 
     def end(
         self,
@@ -181,6 +221,7 @@ class Ledger:
         update = (
             f"UPDATE jobs SET (status, block, step, reason, detail) = (?,?,?,?,?) WHERE id = ? AND {_OPEN}"
         )
+        _drop(db, job, "progress", "posting")
         return bool(db.execute(update, (status, *why, job)).rowcount)
 
     def _select(self, where: str, *values: object) -> list[Entry]:
@@ -219,3 +260,21 @@ class Ledger:
                     db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {_SCHEMA}; COMMIT")
         check_version(str(self._path), db.execute("PRAGMA user_version").fetchone()[0])
         return db
+
+
+def _is_open(db: sqlite3.Connection, job: str) -> bool:
+    return bool(db.execute(f"SELECT 1 FROM jobs WHERE id = ? AND {_OPEN}", (job,)).fetchone())
+
+
+def _at(db: sqlite3.Connection, unit: Job) -> bool:
+    job = unit.id.hex()
+    root = db.execute("SELECT data FROM items WHERE job = ? AND name = 'root'", (job,)).fetchone()
+    return _is_open(db, job) and root == ((unit.root,) if unit.segmented else None)
+
+
+def _keep(db: sqlite3.Connection, job: str, items: Mapping[str, Buffer]) -> None:
+    db.executemany("INSERT OR REPLACE INTO items VALUES (?, ?, ?)", [(job, *item) for item in items.items()])
+
+
+def _drop(db: sqlite3.Connection, job: str, *patterns: str) -> None:
+    db.executemany("DELETE FROM items WHERE job = ? AND name GLOB ?", [(job, name) for name in patterns])

@@ -5,12 +5,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-
 from gkr_hnd.crypto.commitments.bases import Tables, no_tables
 from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.errors import BadInput, Rejected
-from gkr_hnd.crypto.exact.matrix import Floats, Matrix
+from gkr_hnd.crypto.exact.matrix import Matrix
 from gkr_hnd.crypto.hashing import DIGEST_BYTES
 from gkr_hnd.crypto.header import with_header, without_header
 from gkr_hnd.protocol.registration import Model, Stage, Weights, tokenizer_digest
@@ -22,6 +20,7 @@ from . import files
 from .cache import Cache
 from .names import Names, looks_like_id, short_id
 from .text import read_body, read_bytes
+from .weights import load_matrices, save, weight_file, weight_files
 
 MAX_PARAMETER_BYTES = 8 << 20
 _TOKENIZER = "tokenizer.json"
@@ -44,9 +43,8 @@ class Staging:
     def __init__(self, path: Path):
         self.path = path
 
-    def keep(self, stage: str, name: str, matrix: Floats) -> None:
-        with files.writing(self.path / _weight_file(stage, name)) as file:
-            np.save(file, matrix, allow_pickle=False)
+    def keep(self, stage: str, name: str, matrix: Matrix) -> None:
+        save(weight_file(self.path, stage, name), matrix.stored)
 
     def keep_tokenizer(self, data: bytes) -> None:
         files.write(self.path / _TOKENIZER, data)
@@ -107,6 +105,9 @@ class Models:
 
     def tabulate(self, model: Model, proving: Iterable[str], verifying: bool) -> None:
         """Make the tables that speed up proving these stages, and verifying."""
+        if model.deferred:
+            self._cache.fill([*model.generators.cached(), model.commitments] if verifying else [])
+            return
         for name in proving:
             self._cache.fill(
                 model.stages[name].tiling.opening_bases(self.parameters(model.registration.parameters))
@@ -117,8 +118,9 @@ class Models:
 
     def has_weights(self, stage: Stage) -> bool:
         """A supervisor asks several times a second, so a yes is remembered."""
-        paths = (self.folder(stage.model.id) / _weight_file(stage.name, name) for name in stage.shapes)
-        if stage.id not in self._held and all(path.exists() for path in paths):
+        if stage.id not in self._held and all(
+            map(Path.exists, weight_files(self.folder(stage.model.id), stage).values())
+        ):
             self._held.add(stage.id)
         return stage.id in self._held
 
@@ -128,7 +130,10 @@ class Models:
             if not self.has_weights(stage):
                 raise BadInput(f"this prover holds no weights for block {stage.name}; export and import them")
             matrices = load_matrices(self.folder(stage.model.id), stage)
-            self._weights[stage.id] = Weights(matrices, self.parameters(stage.model.registration.parameters))
+            parameters = (
+                None if stage.model.deferred else self.parameters(stage.model.registration.parameters)
+            )
+            self._weights[stage.id] = Weights(matrices, parameters)
         return self._weights[stage.id]
 
     def parameters(self, digest: bytes) -> Parameters:
@@ -194,21 +199,3 @@ def read_parameters(data: bytes, digest: bytes, tables: Tables = no_tables) -> P
     except Rejected:
         pass
     raise BadInput("the parameters are damaged, or are not those of the registration")
-
-
-def load_matrices(folder: Path, stage: Stage) -> dict[str, Matrix]:
-    matrices = {}
-    for name, shape in stage.shapes.items():
-        path = folder / _weight_file(stage.name, name)
-        try:
-            values = np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
-            if values.shape != shape or values.dtype != np.float64:
-                raise ValueError("it has the wrong shape or type")
-        except (OSError, ValueError, EOFError) as error:
-            raise BadInput(f"{path.name} is damaged ({error}); register or import the model again") from None
-        matrices[name] = Matrix(values)
-    return matrices
-
-
-def _weight_file(stage: str, name: str) -> str:
-    return f"{stage}.{name}.npy"

@@ -19,6 +19,8 @@ class Settings:
     broker: str = field(default="", repr=False)  # empty for the embedded server
     jobs_in_flight: int = 8
     megabytes_in_flight: int = 1024
+    segment_megabytes: int = 768  # of witness
+    cache_megabytes: int = 4096  # of keys and values, and of accepted segments to reuse
     evaluator_deadline: int = 5  # seconds, plus one for each 20 MB of witness
     step_deadline: int = 1800  # seconds
 

@@ -13,7 +13,7 @@ from gkr_hnd.crypto import field
 from gkr_hnd.crypto.hashing import digest
 from gkr_hnd.crypto.transcript import Transcript
 from gkr_hnd.protocol.audit import Trust, audit, read_receipt
-from gkr_hnd.protocol.verdict import link, verify_proof
+from gkr_hnd.protocol.verdict import check_proof, link
 from gkr_hnd.protocol.wire import tensors
 from gkr_hnd.protocol.wire.messages import Proof
 from gkr_hnd.workers.home.models import read_registration
@@ -24,7 +24,7 @@ VECTORS = {name: bytes.fromhex(text) for name, text in re.findall(r"^(\w+)((?: .
 
 RECEIPT, (DECISION,) = golden.records("derived")
 PROOF = second.decode("proof", DECISION.proof.body)
-JOB, CHAIN = audit(
+JOB, CHAIN, _ = audit(
     read_receipt(golden.receipt("derived")),
     lambda model_id: read_registration(golden.registration("derived")),
     Trust(**vars(golden.trusting("registrar", "client"))),
@@ -53,7 +53,7 @@ def test_the_challenge():
     assert VECTORS["high"] == sha256("prefix", "statement", "first", "second")
     assert VECTORS["r_0"] == second.packed([SecondTranscript(PROOF.statement).challenge("row")])
     assert VECTORS["r_0"] == field.to_bytes([Transcript(VECTORS["statement"]).challenge("row")])
-    assert VECTORS["r_0"] == field.to_bytes(verify_proof(JOB, "0", STEP.proof).query.point[:1])
+    assert VECTORS["r_0"] == field.to_bytes(check_proof(JOB, "0", STEP.proof).pending.query.point[:1])
 
 
 def test_the_link_and_the_history():

@@ -115,7 +115,7 @@ def test_a_drafter_that_lacks_a_block_says_why_it_needs_it():
 
     job = order_text(parties, PROMPT, 4).job
     with pytest.raises(BadInput, match=r"`embed` drafts .* every block: no weights for block 1"):
-        Prover(parties.keys["prover"], weights).draft(job, job.request.generation)
+        Prover(parties.keys["prover"], weights).draft(job)[:2]
 
 
 def test_an_inference_on_a_language_model_is_the_backbone_alone():
