@@ -34,6 +34,8 @@ class Defaults:
     min_p: Annotated[float, Between(0, 1)] = 0.0
     repetition_penalty: Annotated[float, REPETITION] = 1.0
     max_new_tokens: Annotated[int, Between(0, MAX_TOKENS)] = 0  # 0 if the checkpoint names none
+    # Options of the checkpoint that no request can express. `chat` refuses a model that has any.
+    unsupported: Annotated[tuple[Name, ...], Between(0, 64)] = ()
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Language:
     template: Annotated[str, Between(0, MAX_TEMPLATE)] = ""
     variables: Annotated[tuple[Variable, ...], Between(0, MAX_VARIABLES)] = ()
     defaults: Defaults = field(default_factory=Defaults)
+    begin: Token | None = None  # what an empty prompt starts from, rather than from `end_of_text`
 
 
 def pack_pieces(pieces: Sequence[bytes]) -> bytes:

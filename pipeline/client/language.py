@@ -1,6 +1,6 @@
 """Between users' text and a job's token ids."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -14,25 +14,45 @@ from gkr_hnd.workers.home.home import Home
 from .results import Generated
 
 if TYPE_CHECKING:
+    from gkr_hnd.workers.language.conversation import ChatFormat
     from gkr_hnd.workers.language.tokenizer import Tokenizer
 
 
 def prompt_tokens(home: Home, model: Model, prompt: str) -> list[int]:
-    """An empty prompt starts from end-of-text, as in transformers."""
-    if not model.family.vocabulary:
-        raise BadInput(
-            "this model is a backbone, with no embedding or head, so it cannot generate; use `run`"
-        )
-    if not model.registration.tokenizer:
-        raise BadInput(
-            "this model was registered without a tokenizer; add tokenizer.json and register it again"
-        )
+    """An empty prompt starts from beginning-of-text, as in transformers, or else from end-of-text."""
+    _require_text(model)
     require("the number of characters in the prompt", len(prompt), MAX_PROMPT_BYTES)
     if tokens := _tokenizer(home, model).encode(prompt):
         return tokens
+    if model.language.begin is not None:
+        return [model.language.begin]
     if model.registration.end_of_text is None:
         raise BadInput("the prompt is empty, and this model has no end-of-text token to start from")
     return [model.registration.end_of_text]
+
+
+def conversation_tokens(home: Home, model: Model, messages: object) -> list[int]:
+    """The prompt that asks the model for the next answer. `messages` is a list of `role` and `content`."""
+    from gkr_hnd.workers.language.messages import read_messages
+
+    _require_text(model)
+    if not model.language.template:
+        again = ", or register it again if its checkpoint has one" if model.format == 1 else ""
+        raise BadInput(f"this model was registered without a chat template; use `generate`{again}")
+    if unsupported := model.language.defaults.unsupported:
+        raise BadInput(
+            f"this model's generation_config.json sets {', '.join(map(repr, unsupported))}, which `chat` "
+            "cannot honour; remove that and register the model again, or use `generate`"
+        )
+    if not (tokens := _chat_format(home, model).encode(read_messages(messages))):
+        raise BadInput("the model's chat template makes no text of these messages")
+    return tokens
+
+
+def is_own_encoding(home: Home, model: Model, prompt: Sequence[int]) -> bool:
+    """Whether the tokenizer gives these ids for their text. If not, the text alone misleads its reader."""
+    tokenizer = _tokenizer(home, model)
+    return tokenizer.ids(tokenizer.decode(prompt)) == list(prompt)
 
 
 def generated(home: Home, job: Job, new: Iterable[int]) -> Generated | None:
@@ -41,12 +61,38 @@ def generated(home: Home, job: Job, new: Iterable[int]) -> Generated | None:
     tokenizer, tokens = _tokenizer(home, job.model), [int(token) for token in new]
     return Generated(
         tokens=tokens,
-        text=tokenizer.decode([token for token in tokens if token != job.model.registration.end_of_text]),
+        text=_answer(home, job.model, generation.prompt, tokens),
         prompt_tokens=list(generation.prompt),
         prompt=tokenizer.decode(generation.prompt),
         max_new_tokens=generation.max_new_tokens,
         **asdict(generation.decoding),
     )
+
+
+def _answer(home: Home, model: Model, prompt: Sequence[int], new: Sequence[int]) -> str:
+    said = [token for token in new if token not in model.ends]
+    if model.pieces:
+        return b"".join(model.pieces[token] for token in said).decode(errors="replace")
+    return _tokenizer(home, model).decode(said, after=prompt)
+
+
+def _require_text(model: Model) -> None:
+    if not model.family.vocabulary:
+        raise BadInput(
+            "this model is a backbone, with no embedding or head, so it cannot generate; use `run`"
+        )
+    if not model.registration.tokenizer:
+        raise BadInput(
+            "this model was registered without a tokenizer; add tokenizer.json and register it again"
+        )
+
+
+@lru_cache(maxsize=4)
+def _chat_format(home: Home, model: Model) -> "ChatFormat":
+    from gkr_hnd.workers.language.conversation import ChatFormat
+
+    variables = {variable.name: variable.value for variable in model.language.variables}
+    return ChatFormat(_tokenizer(home, model), model.language.template, variables)
 
 
 @lru_cache(maxsize=4)

@@ -17,8 +17,8 @@ from gkr_hnd.workers.registrar import Source
 
 from . import weightfiles
 from .architecture import CONFIG, read_family
+from .language import read_language
 from .tensorfile import FLOATS, Entry, read_header
-from .vocabulary import read_tokenizer
 from .weightfiles import some
 
 log = logging.getLogger("gkr_hnd")
@@ -38,16 +38,7 @@ def open_checkpoint(path: Path) -> Source:
     _check(path, entries, family)
     if not family.vocabulary:
         return Source(family, lambda key: entries[key].read())
-    end_of_text = _end_of_text(config, family)
-    return Source(family, lambda key: entries[key].read(), read_tokenizer(folder, end_of_text), end_of_text)
-
-
-def _end_of_text(config: Config, family: Family) -> int | None:
-    value = config.values.get("eos_token_id", family.usual_end_of_text)
-    value = value[0] if isinstance(value, list) and len(value) == 1 else value
-    if value is not None and (type(value) is not int or value < 0):
-        raise BadInput(f"{CONFIG}: `eos_token_id` = {quote(value)} is not supported; it must be one token id")
-    return value if value is not None and value < family.vocabulary else None
+    return Source(family, lambda key: entries[key].read(), *read_language(folder, family, config.values))
 
 
 def _headers(path: Path, folder: Path) -> tuple[Family, Config, list[Entry]]:

@@ -29,8 +29,9 @@ from gkr_hnd.pipeline import Client
 from gkr_hnd.pipeline.formats.bundle import export_model, import_model
 from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
 from gkr_hnd.pipeline.formats.inputs import read_input
+from gkr_hnd.pipeline.formats.language.settings import Settings as TextSettings
+from gkr_hnd.pipeline.formats.language.vocabulary import read_vocabulary
 from gkr_hnd.pipeline.formats.outputs import read_output
-from gkr_hnd.pipeline.formats.vocabulary import read_tokenizer
 from gkr_hnd.protocol import verdict
 from gkr_hnd.protocol.audit import read_receipt
 from gkr_hnd.protocol.families import FAMILIES, Config
@@ -316,8 +317,9 @@ class Targets:
 
     def tokenizer(self):
         def target(data):
-            tokenizer = Tokenizer(read_tokenizer(self.put("tokenizer.json", data).parent, None))
-            tokenizer.decode([*tokenizer.encode("ab a<é"), 9])
+            folder, empty = self.put("tokenizer.json", data).parent, TextSettings("", {})
+            tokenizer = Tokenizer(read_vocabulary(folder, empty, empty).tokenizer)
+            tokenizer.decode([*tokenizer.encode("ab a<"), 9])
 
         values = byte_tokenizer()
         values["model"] |= {"vocab": {"a": 0, "b": 1, "ab": 2, "Ġ": 3}, "merges": ["a b"]}

@@ -79,7 +79,7 @@ def test_an_option_is_honoured(tmp_path, options):
         ("n_layer", 0),
         ("n_positions", 10**6),
         ("n_inner", 48.0),
-        ("eos_token_id", [1, 2]),
+        ("eos_token_id", [1, "2"]),
         ("eos_token_id", -1),
     ],
 )

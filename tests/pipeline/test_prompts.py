@@ -4,6 +4,7 @@ import io
 import json
 import sys
 import unicodedata
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -11,14 +12,17 @@ from unittest.mock import patch
 import pytest
 from support.generating import END_OF_TEXT, byte_tokenizer, gpt2_checkpoint, gpt2_parties, order_text
 from support.parties import Parties
+from support.text_styles import turns, write
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.pipeline.cli.common import Report
-from gkr_hnd.pipeline.client.language import generated, prompt_tokens
+from gkr_hnd.pipeline.client.language import conversation_tokens, generated, is_own_encoding, prompt_tokens
 from gkr_hnd.pipeline.formats import terminal
 from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
 from gkr_hnd.pipeline.formats.prompts import read_prompt
+from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.wire.limits import MAX_PROMPT_BYTES
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.language.tokenizer import Tokenizer
 
 FOREIGN = "Grüße, 世界 🙂\r\n"
@@ -30,7 +34,9 @@ class Shelf:
 
     def __init__(self, folder):
         source = open_checkpoint(folder)
-        self.model = Parties(source).model
+        parties = Parties(source)
+        record = replace(parties.model.registration, registrar=b"", source=b"", language=source.language)
+        self.model = Model(Signed.by(parties.keys["registrar"], record))  # in format 2
         self.models = SimpleNamespace(tokenizer=lambda model: source.tokenizer)
 
     def tokens(self, prompt):
@@ -50,6 +56,10 @@ def test_a_prompt_is_taken_as_it_is(shelf, prompt):
 def test_an_empty_prompt_and_a_spelled_end_of_text(shelf):
     assert shelf.tokens("") == [END_OF_TEXT]
     assert shelf.tokens("a<|endoftext|>b") == [97, END_OF_TEXT, 98]
+
+
+def test_an_empty_prompt_starts_from_beginning_of_text(tmp_path):
+    assert Shelf(gpt2_checkpoint(tmp_path, bos_token_id=7)).tokens("") == [7]
 
 
 def test_prompts_that_are_refused(shelf, tmp_path):
@@ -102,6 +112,41 @@ def test_a_damaged_tokenizer(data):
 def test_the_text_of_new_tokens(shelf, tokens, text):
     found = generated(shelf, order_text(gpt2_parties(), [104, 105], 32).job, tokens)
     assert (found.prompt, found.tokens, found.text) == ("hi", tokens, text)
+
+
+@pytest.mark.parametrize("with_pieces", [True, False], ids=["format 2", "format 1"])
+def test_an_answer_keeps_its_first_space(tmp_path, with_pieces):
+    space = {"type": "Metaspace", "replacement": "▁", "prepend_scheme": "always", "split": True}
+    words = {"type": "Unigram", "unk_id": 0, "vocab": [["<unk>", 0.0], ["▁red", -1.0], ["▁fox", -1.0]]}
+    values = {"pre_tokenizer": space, "decoder": space, "model": words}
+    shelf = Shelf(write(gpt2_checkpoint(tmp_path), {"tokenizer.json": values}))
+    job = order_text(gpt2_parties(), shelf.tokens("red"), 32).job
+    job = SimpleNamespace(request=job.request, model=shelf.model if with_pieces else job.model)
+    assert generated(shelf, job, [2, 2, END_OF_TEXT]).text == " fox fox"
+
+
+def test_whether_ids_are_the_tokenizers_own(shelf):
+    assert is_own_encoding(shelf, shelf.model, [97, END_OF_TEXT])
+    assert not is_own_encoding(shelf, shelf.model, list(b"a<|endoftext|>"))
+    assert not is_own_encoding(shelf, shelf.model, [97, 0xE4])
+
+
+def test_a_conversation_and_the_models_that_cannot_hold_one(tmp_path):
+    def tokens(files):
+        shelf = Shelf(write(gpt2_checkpoint(tmp_path), files))
+        return conversation_tokens(shelf, shelf.model, turns("hi"))
+
+    with pytest.raises(BadInput, match="without a chat template; use `generate`"):
+        tokens({})
+    with pytest.raises(BadInput, match="makes no text"):
+        tokens({"chat_template.jinja": "{{ absent }}"})
+    assert tokens({"chat_template.jinja": "{{ messages[0].content }}<|endoftext|>"}) == [
+        104,
+        105,
+        END_OF_TEXT,
+    ]
+    with pytest.raises(BadInput, match="sets 'num_beams', which `chat` cannot honour"):
+        tokens({"generation_config.json": {"num_beams": 2}})
 
 
 def piped(data, terminal=False):

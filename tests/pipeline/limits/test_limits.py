@@ -25,10 +25,10 @@ from gkr_hnd.crypto.header import with_header
 from gkr_hnd.pipeline import Client
 from gkr_hnd.pipeline.cli.common import app
 from gkr_hnd.pipeline.client.registering import install
-from gkr_hnd.pipeline.formats import vocabulary
 from gkr_hnd.pipeline.formats.bundle import export_model, import_model
 from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
 from gkr_hnd.pipeline.formats.inputs import read_corrections, read_input
+from gkr_hnd.pipeline.formats.language import canonical
 from gkr_hnd.pipeline.formats.outputs import read_output
 from gkr_hnd.protocol.audit import write_receipt
 from gkr_hnd.protocol.job import Job
@@ -215,11 +215,10 @@ def test_the_size_that_is_foreseen_is_never_too_small(shape, monkeypatch):
         Parties.random(shape)
 
 
-def test_a_tokenizer_that_outgrows_its_limit_as_it_is_stored(tmp_path, monkeypatch):
-    (tmp_path / "tokenizer.json").write_text('{"é": "' + "é" * 400 + '"}', "utf-8")
-    monkeypatch.setattr(vocabulary, "MAX_TOKENIZER_BYTES", 1000)
+def test_a_tokenizer_that_outgrows_its_limit_as_it_is_stored(monkeypatch):
+    monkeypatch.setattr(canonical, "MAX_TOKENIZER_BYTES", 1000)
     pattern = "BadInput: .*tokenizer, written in ASCII, is 2,4[0-9]+, and the limit is 1,000"
-    assert_refused(lambda: vocabulary.read_tokenizer(tmp_path, None), pattern)
+    assert_refused(lambda: canonical.encode({"é": "é" * 400}), pattern)
 
 
 # Files
