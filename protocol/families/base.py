@@ -17,6 +17,14 @@ Width = Annotated[int, Between(1, MAX_WIDTH)]
 Heads = Annotated[int, Between(1, MAX_HEADS)]
 Epsilon = Annotated[float, Between(0, 1)]
 
+MAX_POSITIONS = 1 << 31  # that a config.json may claim; a job has at most `MAX_TOKENS`
+# Options that mark a kind of checkpoint for which there is no family.
+_OTHER_KINDS = {
+    "a mixture of experts": ("num_local_experts", "num_experts", "n_routed_experts"),
+    "quantised": ("quantization_config", "quantization", "compression_config"),
+    "multimodal": ("vision_config", "audio_config", "text_config"),
+}
+
 
 class Tensor(NamedTuple):
     """A registered tensor: a matrix (in, out), as the paper's W, or a vector that also stands in clear."""
@@ -77,6 +85,10 @@ class Family(Record, ABC):
     def consistent(self) -> bool:
         """Whether the fields fit together. Each is already within its own bounds."""
 
+    def embed(self, ops: Ops, rows: Integers) -> Integers:
+        """What becomes of the rows of `tokens`, before any `positions` are added."""
+        return rows
+
     def corrections(self) -> dict[str, tuple[int, ...]]:
         """The correction tables that a client may supply, with their shape for one token."""
         return {}
@@ -93,40 +105,73 @@ class Family(Record, ABC):
 class Config:
     """A checkpoint's config.json, read with errors that name the option."""
 
-    def __init__(self, values: Mapping[str, Any]):
-        self.values = values
+    def __init__(self, values: Mapping[str, Any], path: str = ""):
+        self.values, self.path = values, path  # the path of an inner object ends in a dot
 
     def integer(self, name: str, limit: int, default: int | None = None, low: int = 1) -> int:
         value = self._get(name, default)
         if type(value) is not int or not low <= value <= limit:
-            raise BadInput(
-                f"config.json: `{name}` must be an integer from {low} to {limit:,}, not {value!r:.40}"
-            )
+            raise self._must_be(name, value, f"an integer from {low} to {limit:,}")
         return value
 
-    def epsilon(self, name: str, default: float | None = None) -> float:
+    def number(self, name: str, low: float, high: float, default: float | None = None) -> float:
         value = self._get(name, default)
-        if type(value) not in (int, float) or not 0 <= value <= 1:
-            raise BadInput(f"config.json: `{name}` must be a number from 0 to 1, not {value!r:.40}")
-        return math.fabs(value)
+        if type(value) not in (int, float) or not low <= value <= high:
+            raise self._must_be(name, value, f"a number from {low:g} to {high:g}")
+        return float(value)
+
+    def epsilon(self, name: str, default: float | None = None) -> float:
+        return math.fabs(self.number(name, 0, 1, default))
+
+    def flag(self, name: str) -> bool:
+        return bool(self.choice(name, False, True))
 
     def choice(self, name: str, default: Any, *others: Any) -> Any:
         value = self._get(name, default)
         if not any(type(value) is type(allowed) and value == allowed for allowed in (default, *others)):
             supported = " or ".join(map(repr, (default, *others)))
-            raise BadInput(f"config.json: `{name}` = {value!r:.60} is not supported; it must be {supported}")
+            raise BadInput(
+                f"config.json: `{self.path}{name}` = {value!r:.60} is not supported; it must be {supported}"
+            )
         return value
 
     def heads(self, name: str, width: int, default: int | None = None) -> int:
         heads = self.integer(name, MAX_HEADS, default)
         if width % heads:
-            raise BadInput(f"config.json: `{name}` = {heads} does not divide the hidden size, {width}")
+            raise BadInput(
+                f"config.json: `{self.path}{name}` = {heads} does not divide the hidden size, {width}"
+            )
         return heads
+
+    def section(self, name: str) -> "Config":
+        """An inner object, empty if it is absent."""
+        if type(values := self._get(name, {})) is not dict:
+            self.refuse(name, "it must be an object")
+        return Config(values, f"{self.path}{name}.")
+
+    def refuse(self, name: str, why: str) -> None:
+        """Unless it is absent or null."""
+        if self.has(name):
+            shown = f"{self.path}{name if name.isprintable() else ascii(name):.60}"
+            raise BadInput(f"config.json: `{shown}` = {self.values[name]!r:.60} is not supported; {why}")
+
+    def only(self, *names: str) -> None:
+        for name in self.values:
+            if name not in names:
+                self.refuse(name, f"the options here are {', '.join(names)}")
+
+    def refuse_other_kinds(self) -> None:
+        for kind, names in _OTHER_KINDS.items():
+            for name in filter(self.values.get, names):
+                self.refuse(name, f"gkr-hnd takes no checkpoint that is {kind}")
 
     def has(self, name: str) -> bool:
         return self.values.get(name) is not None
 
+    def _must_be(self, name: str, value: Any, what: str) -> BadInput:
+        return BadInput(f"config.json: `{self.path}{name}` must be {what}, not {value!r:.40}")
+
     def _get(self, name: str, default: Any) -> Any:
         if not self.has(name) and default is None:
-            raise BadInput(f"config.json lacks `{name}`")
+            raise BadInput(f"config.json lacks `{self.path}{name}`")
         return self.values[name] if self.has(name) else default

@@ -1,4 +1,4 @@
-"""Direct operators: LayerNorm, softmax and activations, in integers alone.
+"""Direct operators: norms, softmax and activations, in integers alone.
 
 They need no proof, because the evaluator applies them itself in its scan. Their tables come from MPFR,
 whose results are correctly rounded, so no bit depends on libm or on the processor.
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from gkr_hnd.crypto.exact.matrix import BOUND, Integers, narrow, peak
 
-from .fixedpoint import add, inverse_rms, multiply, rescale
+from .fixedpoint import add, inverse_rms, multiply, rescale, scaled
 
 UNIT = 30  # a table's values are at scale 2^30
 _STEP, _FINE = 10, 24  # it has an entry at each multiple of 2^-10, and is read at scale 2^24
@@ -56,6 +56,7 @@ EXP = Curve(lambda x: gmpy2.exp(-x), 22)  # e^−x
 # GELU(x) = max(x, 0) − gap(|x|), in both of its forms.
 GELU_TANH = Curve(_tanh_gap, 8)
 GELU_ERF = Curve(lambda x: x * gmpy2.erfc(x / gmpy2.sqrt(2)) / 2, 8)
+SILU = Curve(lambda x: x / (1 + gmpy2.exp(x)), 25)  # likewise, of x/(1 + e^−x)
 
 
 def relu(x: Integers, fraction_bits: int, gap: Curve | None = None) -> Integers:
@@ -64,6 +65,11 @@ def relu(x: Integers, fraction_bits: int, gap: Curve | None = None) -> Integers:
     if gap:
         result -= rescale(gap(np.abs(x), fraction_bits), UNIT - fraction_bits)
     return result
+
+
+def gated(gate: Integers, up: Integers, fraction_bits: int, gap: Curve | None) -> Integers:
+    """RS(relu(gate, gap) ⊙ up)"""
+    return rescale(multiply(relu(gate, fraction_bits, gap), up), fraction_bits)
 
 
 def normalise(x: Integers, epsilon: float, fraction_bits: int, centre: bool = True) -> Integers:
@@ -78,6 +84,17 @@ def normalise(x: Integers, epsilon: float, fraction_bits: int, centre: bool = Tr
 def layer_norm(x: Integers, gain: Integers, shift: Integers, epsilon: float, fraction_bits: int) -> Integers:
     """RS(normalise(x) ⊙ gain) + shift"""
     return add(rescale(multiply(normalise(x, epsilon, fraction_bits), gain), fraction_bits), shift)
+
+
+def rms_norm(x: Integers, gain: Integers, epsilon: float, fraction_bits: int) -> Integers:
+    """RS₃₀(RS₂₂(x·r) ⊙ gain) along the last axis, where r is `inverse_rms` at 2^52.
+
+    The normalised row is kept at 2^30. Beside an outlier of 10^5 the other entries are tiny, and a large
+    gain would enlarge their rounding at scale s.
+    """
+    rows = x.reshape(-1, x.shape[-1])
+    unit = rescale(multiply(rows, inverse_rms(rows, epsilon, fraction_bits, _NORM)), _NORM - UNIT)
+    return scaled(unit, gain, UNIT).reshape(x.shape)
 
 
 def softmax(scores: Integers, visible: NDArray[np.bool_], fraction_bits: int) -> Integers:

@@ -39,6 +39,19 @@ def multiply(a: Integers, b: Integers) -> Integers:
     return narrow(a * b)
 
 
+def scaled(a: Integers, b: Integers, bits: int) -> Integers:
+    """a ⊙ b/2^bits, halves away from zero. Only the result must fit, and not the product."""
+    if peak(a) * peak(b) <= BOUND:
+        return rescale(a * b, bits)
+    a, b = np.broadcast_arrays(a, b)
+    wide = np.abs(a.astype(np.float64) * b) >= 2.0**61
+    result = rescale(np.where(wide, 0, a) * b, bits)
+    if wide.any():
+        product = a[wide].astype(object) * b[wide].astype(object)
+        result[wide] = narrow((product + (product >= 0).astype(object) + (1 << bits - 1) - 1) >> bits)
+    return result
+
+
 def add(a: Integers, b: Integers) -> Integers:
     return narrow(a + b)  # two values within the bound cannot wrap
 

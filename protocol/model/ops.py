@@ -19,6 +19,7 @@ from gkr_hnd.crypto.exact.tables import Piece, Table
 from ..wire.tensors import Reader
 from . import direct, fixedpoint
 from .attention import History, Mask, attend, softmax_weights, visible
+from .rotary import Rotary, rotate
 
 BAND = 128  # rows of attention scores that are computed together
 _CACHED = 1 << 15  # entries
@@ -94,6 +95,21 @@ class Ops(ABC):
     def layer_norm(self, x: Integers, epsilon: float, weight: str, bias: str) -> Integers:
         gain, shift, f = self.vector(weight), self.vector(bias), self.fraction_bits
         return self._by_rows("the norm", lambda x: direct.layer_norm(x, gain, shift, epsilon, f), x)
+
+    def rms_norm(self, x: Integers, epsilon: float, weight: str, plus_one: bool = False) -> Integers:
+        """The gain is the registered vector, or s more than that."""
+        f, gain = self.fraction_bits, self.vector(weight) + (plus_one << self.fraction_bits)
+        return self._by_rows("the norm", lambda x: direct.rms_norm(x, gain, epsilon, f), x)
+
+    def scale(self, x: Integers, factor: int) -> Integers:
+        """RS₃₀(x·factor)"""
+        return self._apply("a scaling", fixedpoint.scaled, x, np.array([factor]), direct.UNIT)
+
+    def rotate(self, x: Integers, rotary: Rotary) -> Integers:
+        return self._apply("the rotation", rotate, x, rotary, self.start)
+
+    def gate(self, gate: Integers, up: Integers, gap: direct.Curve | None) -> Integers:
+        return self._by_rows("the gate", lambda g, u: direct.gated(g, u, self.fraction_bits, gap), gate, up)
 
     def activate(self, x: Integers, gap: direct.Curve | None) -> Integers:
         return self._by_rows("the activation", lambda x: direct.relu(x, self.fraction_bits, gap), x)

@@ -60,7 +60,7 @@ def logits(stage: Stage, ops: Ops, x: Integers) -> Integers:
 
 
 def _embed(stage: Stage, ops: Ops, tokens: Integers) -> Integers:
-    x = ops.lookup(tokens, "tokens")
+    x = stage.model.family.embed(ops, ops.lookup(tokens, "tokens"))
     if "positions" not in stage.shapes:
         return x
     return ops.add(x, ops.lookup(ops.start + np.arange(len(tokens)), "positions"))

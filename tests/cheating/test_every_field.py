@@ -18,6 +18,7 @@ from gkr_hnd.protocol import audit
 from gkr_hnd.protocol.families.base import Family
 from gkr_hnd.protocol.families.gpt2 import Gpt2
 from gkr_hnd.protocol.families.hnd import Hnd
+from gkr_hnd.protocol.families.llama import Llama
 from gkr_hnd.protocol.registration import Model, Registration
 from gkr_hnd.protocol.relations.field import GkrArgument
 from gkr_hnd.protocol.relations.products import ProductArgument
@@ -338,7 +339,8 @@ def test_every_message_is_attacked():
         return {found for child in kind.__subclasses__() for found in (child, *descendants(child))}
 
     ours = {kind for kind in descendants(Record) if kind.__module__.startswith(gkr_hnd.protocol.__name__)}
-    assert ours - NEVER_SENT == set(ATTACKS)
+    chat = {Llama, *descendants(Llama)}  # attacked in test_chat_architectures.py
+    assert ours - NEVER_SENT - chat == set(ATTACKS)
     assert {message: list(REASONS[message]) for message in REASONS} == {m: paths(m) for m in ATTACKS}
 
 

@@ -147,7 +147,10 @@ def exact_logits(source, sequences, fraction_bits=20):
         shapes = {key: matrix.values.shape for key, matrix in matrices.items()}
         vectors = {k: matrices[k].values.astype(np.int64) for k, t in tensors.items() if len(t.shape) < 2}
         stage = SimpleNamespace(name=name, shapes=shapes, model=source)
-        step, parts = stages.logits if name == HEAD else stages.run, Parts(fraction_bits, shapes, vectors)
+        step, parts = (
+            stages.logits if name == HEAD else stages.run,
+            Parts(fraction_bits, shapes, vectors, True),
+        )
         boundaries = [step(stage, Execute(parts, matrices), x) for x in boundaries]
     return boundaries
 

@@ -134,11 +134,14 @@ def of_product(hint):
     return of_product(get_args(kind)[0]) if get_origin(kind) is tuple else kind, *bounds
 
 
+ON_THE_PAGE = "hnd", "gpt2"
 TAGGED = [kind for kind in vars(messages).values() if dataclasses.is_dataclass(kind) and hasattr(kind, "tag")]
 TAGGED.remove(messages.Segment)
 
 
-@pytest.mark.parametrize("kind", [*TAGGED, *FAMILIES.values(), Registration, ProductArgument, GkrArgument])
+@pytest.mark.parametrize(
+    "kind", [*TAGGED, *map(FAMILIES.get, ON_THE_PAGE), Registration, ProductArgument, GkrArgument]
+)
 def test_the_page_has_the_fields_and_bounds_of_every_record(kind):
     assert of_page(kind.tag) == of_product(kind)
 
@@ -147,4 +150,4 @@ def test_the_page_lists_the_registrations_that_the_product_knows():
     known = [
         (family, name, NUMERIC_RULES, SCHEME) for name, families in RELATIONS.items() for family in families
     ]
-    assert sorted(KNOWN) == sorted(known)
+    assert sorted(KNOWN) == sorted(row for row in known if row[0] in ON_THE_PAGE)

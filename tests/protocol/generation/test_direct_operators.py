@@ -10,13 +10,25 @@ import pytest
 from gkr_hnd.crypto.errors import Overflow
 from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.protocol.model.direct import EXP, GELU_ERF, GELU_TANH, normalise, relu, softmax
+from gkr_hnd.protocol.model.direct import (
+    EXP,
+    GELU_ERF,
+    GELU_TANH,
+    SILU,
+    gated,
+    normalise,
+    relu,
+    rms_norm,
+    softmax,
+)
+from gkr_hnd.protocol.model.fixedpoint import scaled
 
 BITS = pytest.mark.parametrize("f", [8, 20, 24])
 CURVES = {
     "exp": (EXP, lambda x: math.exp(-x)),
     "tanh": (GELU_TANH, lambda x: x * (1 - math.tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x**3))) / 2),
     "erf": (GELU_ERF, lambda x: x * math.erfc(x / math.sqrt(2)) / 2),
+    "silu": (SILU, lambda x: x * math.exp(-x) / (1 + math.exp(-x))),
 }
 
 
@@ -69,7 +81,12 @@ def test_the_tables_never_change():
     digests = {
         name: Blob(c.entries.astype("<i8").tobytes()).digest.hex()[:16] for name, (c, _) in CURVES.items()
     }
-    assert digests == {"exp": "34746ca3b024ce4c", "tanh": "8d2f9f0b7fb24268", "erf": "65200d6f920bb231"}
+    assert digests == {
+        "exp": "34746ca3b024ce4c",
+        "tanh": "8d2f9f0b7fb24268",
+        "erf": "65200d6f920bb231",
+        "silu": "7704c6be30a8dc59",
+    }
 
 
 @BITS
@@ -85,8 +102,8 @@ def test_reading_a_table(name, f):
 
 
 @BITS
-@pytest.mark.parametrize("name", ["tanh", "erf"])
-def test_gelu(name, f):
+@pytest.mark.parametrize("name", ["tanh", "erf", "silu"])
+def test_activations(name, f):
     curve, gap = CURVES[name]
     x = [0, BOUND, -BOUND, *spread(500, f + 4).tolist()]
     y = relu(np.array(x), f, curve)
@@ -109,6 +126,36 @@ def test_normalising_is_exact_at_every_size(bits, centre, f):
     for epsilon in (0.0, 1e-5):
         expected = [plain_normalise(row, epsilon, f, centre) for row in x.tolist()]
         assert normalise(x, epsilon, f, centre).tolist() == expected
+
+
+@BITS
+@pytest.mark.parametrize(("bits", "gain_bits"), [(3, 20), (24, 22), (40, 36), (61, 55)])
+def test_rms_norm_is_exact_for_each_head(bits, gain_bits, f):
+    x, gain = spread((5, 3, 37), bits), spread((1, 37), gain_bits, 1)
+    x[0] = 0
+
+    def plain(row):
+        floor = math.floor(Fraction(1e-6) * 37 * 4**f + Fraction(1, 2))
+        r = (math.isqrt(4 * 37 * 2**104 // (sum(v * v for v in row) + floor)) + 1) // 2
+        return [away(away(v * r, 2**22) * g, 2**30) for v, g in zip(row, gain[0].tolist(), strict=True)]
+
+    assert rms_norm(x, gain, 1e-6, f).tolist() == [list(map(plain, heads)) for heads in x.tolist()]
+
+
+def test_a_scaled_product_may_be_wide_but_its_result_may_not():
+    a = np.array([2**61 + 1, -(2**61) - 1, 1, -1, 0, BOUND])
+    assert scaled(a, np.array([2**29]), 30).tolist() == [2**60 + 1, -(2**60) - 1, 1, -1, 0, 2**61]
+    assert scaled(a, np.array([2**30]), 30).tolist() == a.tolist()
+    with pytest.raises(Overflow):
+        scaled(a, np.array([2**30 + 1]), 30)
+
+
+def test_the_gate():
+    gate, up = spread(200, 26), spread(200, 34, 1)
+    products = relu(gate, 20, SILU).astype(object) * up
+    assert gated(gate, up, 20, SILU).tolist() == [away(product, 2**20) for product in products]
+    with pytest.raises(Overflow):
+        gated(np.array([2**31]), np.array([2**31]), 20, SILU)
 
 
 def test_a_row_with_an_outlier_as_large_as_gpt2s_keeps_its_digits():
