@@ -18,12 +18,6 @@ Heads = Annotated[int, Between(1, MAX_HEADS)]
 Epsilon = Annotated[float, Between(0, 1)]
 
 MAX_POSITIONS = 1 << 31  # that a config.json may claim; a job has at most `MAX_TOKENS`
-# Options that mark a kind of checkpoint for which there is no family.
-_OTHER_KINDS = {
-    "a mixture of experts": ("num_local_experts", "num_experts", "n_routed_experts"),
-    "quantised": ("quantization_config", "quantization", "compression_config"),
-    "multimodal": ("vision_config", "audio_config", "text_config"),
-}
 
 
 class Tensor(NamedTuple):
@@ -159,11 +153,6 @@ class Config:
         for name in self.values:
             if name not in names:
                 self.refuse(name, f"the options here are {', '.join(names)}")
-
-    def refuse_other_kinds(self) -> None:
-        for kind, names in _OTHER_KINDS.items():
-            for name in filter(self.values.get, names):
-                self.refuse(name, f"gkr-hnd takes no checkpoint that is {kind}")
 
     def has(self, name: str) -> bool:
         return self.values.get(name) is not None

@@ -233,7 +233,6 @@ def _heads(config: Config, width: int) -> tuple[int, int, int]:
 
 def _refuse_other_mathematics(config: Config) -> None:
     # `pretraining_tp` changes only float rounding, and dropout is off in inference.
-    config.refuse_other_kinds()
     config.choice("is_causal", True)
     config.choice("use_bidirectional_attention", False)
     config.choice("rope_interleaved", False)

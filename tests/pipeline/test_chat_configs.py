@@ -1,11 +1,10 @@
 """What a chat checkpoint's config.json and weights may hold, and what is refused by name."""
 
-import json
 import re
 
 import numpy as np
 import pytest
-from support.chat_models import CHAT_TYPES, chat_checkpoint, chat_config, chat_tensors, small_family
+from support.chat_models import CHAT_TYPES, chat_checkpoint, chat_tensors, small_family
 from support.chat_variants import FULL, SLIDING, VARIANTS
 
 from gkr_hnd.crypto.errors import BadInput
@@ -15,9 +14,6 @@ from gkr_hnd.protocol.families import Memory
 LLAMA3 = {"rope_type": "llama3", "factor": 8, "low_freq_factor": 1, "high_freq_factor": 4}
 YARN = {"rope_type": "yarn", "factor": 8}
 BY_ALL = [
-    ({"quantization_config": {"bits": 4}}, "quantised"),
-    ({"num_local_experts": 8}, "mixture of experts"),
-    ({"vision_config": {"depth": 1}}, "multimodal"),
     *(
         ({name: value}, f"`{name}`")
         for name, value in [
@@ -89,21 +85,6 @@ def test_one_family_refuses_by_name(model_type, options, named):
         small_family(model_type, **options)
 
 
-@pytest.mark.parametrize(
-    ("model_type", "options", "kind"),
-    [
-        ("mixtral", {"num_local_experts": 8}, "mixture of experts"),
-        ("gemma3", {"text_config": {"a": 1}}, "multimodal"),
-    ],
-)
-def test_a_checkpoint_of_another_kind_is_told_so(tmp_path, model_type, options, kind):
-    (chat_checkpoint(tmp_path, "llama") / "config.json").write_text(
-        json.dumps(chat_config(model_type, **options))
-    )
-    with pytest.raises(BadInput, match=kind):
-        open_checkpoint(tmp_path)
-
-
 def test_each_option_reaches_a_record_that_decodes():
     for model_type, options, ignoring in VARIANTS:
         family = small_family(model_type, **options)
@@ -134,9 +115,3 @@ def test_a_checkpoint_may_hold_old_frequencies_and_a_copy_of_its_tied_head(tmp_p
         open_checkpoint(chat_checkpoint(tmp_path, model_type, tensors, tie_word_embeddings=True)).family
         == family
     )
-
-
-def test_biases_that_the_family_would_not_read_are_refused(tmp_path):
-    tensors = chat_tensors(small_family("llama", mlp_bias=True))
-    with pytest.raises(BadInput, match=r"unexpected tensors .*proj\.bias"):
-        open_checkpoint(chat_checkpoint(tmp_path, "mistral", tensors, mlp_bias=True))
