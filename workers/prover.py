@@ -1,12 +1,12 @@
 """The prover executes and proves its blocks. Nobody trusts it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext as all_cores
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, NamedTuple
 
 from gkr_hnd.crypto.errors import BadInput, Foreign, Reason
+from gkr_hnd.crypto.exact.cores import all_cores
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey, seal
 from gkr_hnd.protocol.job import Job

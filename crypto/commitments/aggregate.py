@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 
 from .. import curve, field
 from ..errors import Reason, Rejected, malformed
-from ..exact.limbs import LIMBS, fold, to_limbs, to_scalars, weigh_rows
+from ..exact.folds import fold
+from ..exact.limbs import LIMBS, to_limbs, weigh_rows
 from ..exact.matrix import Floats
 from ..field import SCALAR_BYTES, ZERO, P, Scalar, Vector
 from ..hashing import Buffer
@@ -180,13 +181,12 @@ def _bind_high(table: Table, high: Point) -> Vector:
 def _bind_low(tables: Sequence[Table], low: Point) -> list[Vector]:
     """Each g̃(low, ·)"""
     limbs = _by_limb(eq_table(low))
-    digits = [fold(table.reshape(-1, len(limbs)), 16, limbs) for table in tables]
-    return list(to_scalars(np.stack(digits, axis=1)))
+    return [fold(table.reshape(-1, len(limbs)).astype(np.float32), 16, limbs).scalars() for table in tables]
 
 
 def _sum(tables: Sequence[Table], scales: Vector) -> bytes:
     """Σ_s scale_s·g_s"""
-    return field.to_bytes(to_scalars(fold(np.hstack(tables), 16, _by_limb(scales))))
+    return fold(np.hstack(tables, dtype=np.float32), 16, _by_limb(scales)).to_bytes()
 
 
 def _by_limb(scales: Vector) -> Floats:

@@ -18,7 +18,8 @@ import numpy as np
 
 from .. import curve, field
 from ..curve import G1, G2
-from ..exact.limbs import DIGITS, LIMBS, fold, to_limbs, to_scalars
+from ..exact.folds import Sums
+from ..exact.limbs import to_limbs
 from ..exact.matrix import Floats, Integers, Matrix
 from ..field import P, Scalar, Vector
 from ..multilinear import eq_table
@@ -28,7 +29,6 @@ from .bases import Bases
 from .mlkzg import Parameters
 
 SCHEME = "ml-kzg-tiles/1"
-_GATHERED = 1 << 16  # entries
 
 
 class Committer(Protocol):
@@ -100,20 +100,11 @@ class Tiling:
 
     def combine(self, matrices: Sequence[Matrix], weights: Sequence[Vector]) -> Vector:
         """The weighted sum of every tile, as one table."""
-        height, width = self.shape
-        digits = np.zeros((DIGITS, height, width), np.int64)
-        for matrix, scalars in zip(matrices, weights, strict=True):
-            values, limbs = matrix.stored, to_limbs(scalars).reshape(*self.grid(matrix.shape), -1)
-            # Whole tiles, then the cut ones along the two edges and in the corner: nothing is padded.
-            for rows, down in _runs(values.shape[0], height):
-                for columns, across in _runs(values.shape[1], width):
-                    part, scale = values[rows, columns], limbs[down, across]
-                    tiles = part.reshape(len(scale), -1, scale.shape[1], part.shape[1] // scale.shape[1])
-                    _add_tiles(digits, tiles, matrix, scale.reshape(-1, LIMBS))
-            spill = digits[:-1] >> 16  # carry a little, so that no number of matrices overflows
-            digits[:-1] &= 0xFFFF
-            digits[1:] += spill
-        return to_scalars(digits).ravel()
+        return self._sums(matrices, weights).scalars().ravel()
+
+    def combine_bytes(self, matrices: Sequence[Matrix], weights: Sequence[Vector]) -> bytes:
+        """`field.to_bytes` of that table, which is quicker than the table itself."""
+        return self._sums(matrices, weights).to_bytes()
 
     def open(self, parameters: Parameters, combined: Vector, cell: Point) -> bytes:
         return parameters.open(combined, cell)
@@ -138,6 +129,19 @@ class Tiling:
         weights = [field.vector(secrets.randbits(128) for _ in range(count)) for count in counts]
         return parameters.commit(self.combine(matrices, weights)) == commitments.msm(np.concatenate(weights))
 
+    def _sums(self, matrices: Sequence[Matrix], weights: Sequence[Vector]) -> Sums:
+        sums, (height, width) = Sums(*self.shape), self.shape
+        for matrix, scalars in zip(matrices, weights, strict=True):
+            limbs = to_limbs(scalars).reshape(*self.grid(matrix.shape), -1)
+            # Whole tiles, then the cut ones along the two edges and in the corner: nothing is padded.
+            for rows, down in _runs(matrix.shape[0], height):
+                for columns, across in _runs(matrix.shape[1], width):
+                    part, scale = matrix.stored[rows, columns], limbs[down, across]
+                    tiles = part.reshape(len(scale), -1, scale.shape[1], part.shape[1] // scale.shape[1])
+                    cells = np.s_[: tiles.shape[1], : tiles.shape[3]]
+                    sums.add(cells, tiles.transpose(1, 3, 0, 2), matrix.bits, scale, matrix.shift)
+        return sums
+
     def _tiles(self, band: Floats) -> Floats:
         """One zero-padded tile a row."""
         band = np.pad(
@@ -153,15 +157,3 @@ def _runs(length: int, side: int) -> Iterator[tuple[slice, slice]]:
         yield slice(whole * side), slice(whole)
     if length % side:
         yield slice(whole * side, length), slice(whole, whole + 1)
-
-
-def _add_tiles(digits: Integers, tiles: Floats, matrix: Matrix, limbs: Floats) -> None:
-    """`tiles` is (down, height, across, width). A few rows of every tile are summed at a time."""
-    down, height, across, width = tiles.shape
-    step = max(1, _GATHERED // (down * across * width))
-    for top in range(0, height, step):
-        rows = tiles[:, top : top + step].swapaxes(1, 2).reshape(down * across, -1)
-        rows = Matrix(rows, matrix.shift).values
-        digits[:, top : min(top + step, height), :width] += fold(rows.T, matrix.bits, limbs).reshape(
-            DIGITS, -1, width
-        )

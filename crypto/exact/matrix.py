@@ -1,4 +1,4 @@
-"""Exact products of integer matrices, through float64 BLAS.
+"""Exact products of integer matrices, through float64.
 
 By Cauchy–Schwarz no partial sum of a·b exceeds ‖a‖·‖b‖. While that is below 2^53 every intermediate is
 an integer that float64 holds, so the result is exact in any summation order, with or without FMA, on any
@@ -7,9 +7,9 @@ the result.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +17,17 @@ from numpy.typing import NDArray
 from ..errors import Overflow
 from .rounding import STORED_TYPES, pieces, quantise_narrow
 
+if TYPE_CHECKING:
+    from ..kernels.lines import Lines
+
 Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
 BOUND = 2**62 - 1
 _MARGIN = 1 + 2.0**-20  # covers the rounding of two norms over up to 2^30 entries each
 _EXACT = 2.0**53 / _MARGIN
+_FEW = 6  # rows that are quicker one by one than as a block
+_WIDEST = 2.0**40  # ‖column‖·√n, beyond which the right factor is cut into limbs too
 
 
 def peak(values: NDArray[Any]) -> int:
@@ -46,6 +51,8 @@ class Matrix:
             raise ValueError(f"weights cannot be {stored.dtype} of shape {stored.shape}")
         self.stored = np.asarray(stored) if stored.flags.forc else np.ascontiguousarray(stored)
         self.shift = shift
+        self.by_rows = self.stored.flags.c_contiguous  # or else memory holds the transpose row by row
+        self._shared: list[Lines] = []  # with the transpose, so that the weights are measured once
 
     @classmethod
     def quantise(cls, tensor: NDArray[Any], fraction_bits: int, what: str) -> "Matrix":
@@ -56,14 +63,11 @@ class Matrix:
     def shape(self) -> tuple[int, int]:
         return self.stored.shape[0], self.stored.shape[1]
 
-    @property
+    @cached_property
     def T(self) -> "Matrix":
-        return Matrix(self.stored.T, self.shift)
-
-    @property
-    def by_rows(self) -> bool:
-        """Whether memory holds it row by row. Otherwise it holds the transpose so."""
-        return self.stored.flags.c_contiguous
+        transposed = Matrix(self.stored.T, self.shift)
+        transposed.by_rows, transposed._shared = not self.by_rows, self._shared
+        return transposed
 
     @property
     def values(self) -> Floats:
@@ -80,37 +84,41 @@ class Matrix:
 
     @cached_property
     def bits(self) -> int:
-        lying = self if self.by_rows else self.T
-        return max(peak(lying.widen(rows)) for rows in pieces(lying.stored)).bit_length()
+        return int(self._lines.peak).bit_length()
 
     @cached_property
     def column_norm(self) -> float:
-        if not self.by_rows:
-            return max(_row_norm(self.T.widen(rows)) for rows in pieces(self.stored.T))
-        parts = map(self.widen, pieces(self.stored))
-        return math.sqrt(np.max(sum(np.einsum("ij,ij->j", part, part) for part in parts)))
+        return self._lines.column_norm if self.by_rows else self._lines.line_norm
+
+    @cached_property
+    def _lines(self) -> "Lines":
+        from ..kernels.lines import Lines
+
+        if not self._shared:
+            self._shared.append(Lines(self.stored if self.by_rows else self.stored.T, self.shift))
+        return self._shared[0]
+
+    def _times(self, a: Floats) -> Integers | None:
+        """a @ self, or None if the norm of some row does not show that float64 is exact."""
+        limit = _EXACT / max(self.column_norm, 1.0)
+        if self.stored.dtype == np.float64 and not self.shift:  # BLAS reads these where they lie
+            return (a @ self.stored).astype(np.int64) if _row_norm(a) < limit else None
+        if len(a) <= _FEW:
+            return self._lines.multiply(a, not self.by_rows, limit)
+        from ..kernels.blocks import multiply
+
+        return multiply(a, self.stored, self.shift) if _row_norm(a) < limit else None
 
 
 def matmul(left: Integers, right: Integers | Matrix) -> Integers:
     """left @ right, over any leading axes, or `Overflow`."""
     if not isinstance(right, Matrix):
-        b = right.astype(np.float64)
-        return _product(left, right, b, _row_norm(b.mT))
-    whole = right.stored.dtype == np.float64 and not right.shift
-    parts = [right.stored] if whole else (right.widen((..., part)) for part in pieces(right.stored.T))
-    results = [_product(left, b, b, right.column_norm) for b in parts]
-    return results[0] if whole else np.concatenate(results, axis=-1)
-
-
-def _product(left: Integers, whole: NDArray[Any], b: Floats, b_norm: float) -> Integers:
-    a = left.astype(np.float64)
-    bound = _row_norm(a) * b_norm
-    if bound < _EXACT:
-        return (a @ b).astype(np.int64)
-    # Past 2^62 the sum of the partial products might not fit, so it is taken without bound.
-    kind = np.int64 if bound * _MARGIN < BOUND else object
-    parts = _partial_products(left, whole, b, b_norm)
-    return narrow(sum(part.astype(np.int64).astype(kind, copy=False) << shift for shift, part in parts))  # type: ignore[arg-type]
+        return narrow(wide) if (wide := _product(left, right)).dtype == object else wide
+    if left.ndim != 2:
+        return matmul(left.reshape(-1, left.shape[-1]), right).reshape(*left.shape[:-1], -1)
+    a = left.astype(np.float64, "C")
+    result = right._times(a)
+    return _with_outliers(left, a, right) if result is None else result
 
 
 def split(values: NDArray[Any], bits: int, width: int) -> Iterator[tuple[int, Floats]]:
@@ -125,18 +133,52 @@ def split(values: NDArray[Any], bits: int, width: int) -> Iterator[tuple[int, Fl
     yield top, (values >> top).astype(np.float64)
 
 
-def _partial_products(
-    left: Integers, right: NDArray[Any], b: Floats, b_norm: float
-) -> Iterator[tuple[int, Floats]]:
-    # A limb of `width` bits has norm at most 2^width·√n.
-    root = math.sqrt(left.shape[-1])
-    limbs = [(0, b)]
-    if b_norm * root > 2.0**40:
+def _with_outliers(left: Integers, a: Floats, right: Matrix) -> Integers:
+    """The limbs of the rows that are too large join the other rows, so the weights are still read once."""
+    root = math.sqrt(left.shape[1])
+    if right.column_norm * root > _WIDEST:
+        parts = [_product(left, right.T.rows(columns).T) for columns in pieces(right.stored.T)]
+        return narrow(np.concatenate(parts, axis=1))
+    norm = max(right.column_norm, 1.0) * _MARGIN  # with a margin of its own, so that `_times` agrees
+    bounds = np.sqrt(np.einsum("ij,ij->i", a, a)) * norm
+    large = np.flatnonzero(bounds >= _EXACT)
+    outliers = left[large]
+    shifts, limbs = zip(*split(outliers, peak(outliers).bit_length(), _width(norm, root)), strict=True)
+    a[large] = limbs[0]
+    products = right._times(np.concatenate([a, *limbs[1:]]))
+    assert products is not None
+    result, higher = products[: len(a)], products[len(a) :].reshape(-1, len(large), products.shape[1])
+    result[large] = narrow(_join(zip(shifts, [result[large], *higher], strict=True), bounds.max()))
+    return result
+
+
+def _product(left: Integers, right: Integers) -> NDArray[Any]:
+    """left @ right, as int64 if the norms show that it is within the bound, and else as Python's integers."""
+    a, b = left.astype(np.float64), right.astype(np.float64)
+    b_norm = _row_norm(b.mT)
+    bound = _row_norm(a) * b_norm
+    if bound < _EXACT:
+        return (a @ b).astype(np.int64)
+    root, limbs = math.sqrt(left.shape[-1]), [(0, b)]
+    if b_norm * root > _WIDEST:
         limbs, b_norm = list(split(right, peak(right).bit_length(), 16)), 2.0**16 * root
-    width = int(_EXACT / (b_norm * root)).bit_length() - 1
-    for left_shift, left_limb in split(left, peak(left).bit_length(), width):
-        for right_shift, right_limb in limbs:
-            yield left_shift + right_shift, left_limb @ right_limb
+    parts = (
+        (left_shift + right_shift, (left_limb @ right_limb).astype(np.int64))
+        for left_shift, left_limb in split(left, peak(left).bit_length(), _width(b_norm, root))
+        for right_shift, right_limb in limbs
+    )
+    return _join(parts, bound)
+
+
+def _width(norm: float, root: float) -> int:
+    """Of limbs that meet columns of that norm exactly. A row of such limbs has norm at most 2^width·√n."""
+    return int(_EXACT / (norm * root)).bit_length() - 1
+
+
+def _join(parts: Iterable[tuple[int, Integers]], bound: float) -> NDArray[Any]:
+    """Σ part·2^shift. Past 2^62 it might not fit, so it is taken without bound."""
+    kind = np.int64 if bound * _MARGIN < BOUND else object
+    return np.asarray(sum(part.astype(kind, copy=False) << shift for shift, part in parts))
 
 
 def _row_norm(values: Floats) -> float:

@@ -8,7 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..field import Vector
-from .limbs import DIGITS, fold, fold_digits, to_scalars
+from .folds import Sums
+from .limbs import LIMBS, weigh_limbs
 from .matrix import Floats, Integers, peak
 
 Index = slice | Integers  # an array of indices holds none twice
@@ -43,24 +44,25 @@ class Table:
 
     def fold_rows(self, row_eq: Floats) -> Vector:
         """M̃_i(r_row, j), shaped (count, width)."""
-        digits = np.zeros((DIGITS, self.count, self.width), np.int64)
+        sums = Sums(self.count, self.width)
         for rows, columns, values in self.pieces:
-            digits[:, :, columns] += fold(values.mT, self.bits, row_eq[rows])
-        return to_scalars(digits)
+            sums.add(np.s_[:, columns], values.mT[:, :, None], self.bits, row_eq[rows])
+        return sums.scalars()
 
     def fold_columns(self, column_eq: Floats) -> Vector:
         """M̃_i(j, r_col), shaped (count, height)."""
-        return to_scalars(self.column_digits(column_eq, self.height))
+        return self.column_sums(column_eq, self.height).scalars()
 
-    def column_digits(self, column_eq: Floats, height: int) -> Integers:
-        digits = np.zeros((DIGITS, self.count, height), np.int64)
+    def column_sums(self, column_eq: Floats, height: int) -> Sums:
+        sums = Sums(self.count, height)
         for rows, columns, values in self.pieces:
-            digits[:, :, rows] += fold(values, self.bits, column_eq[columns])
-        return digits
+            sums.add(np.s_[:, rows], values[:, :, None], self.bits, column_eq[columns])
+        return sums
 
 
 def evaluate(claims: Sequence[tuple[Table, Floats]], row_eq: Floats) -> Vector:
     """M̃_i(r_row, c) for every matrix of each table, at that table's own column point c."""
     height = max(table.height for table, _ in claims)
-    digits = np.concatenate([table.column_digits(column_eq, height) for table, column_eq in claims], axis=1)
-    return to_scalars(fold_digits(digits, row_eq[:height]))
+    folded = b"".join(table.column_sums(column_eq, height).to_bytes() for table, column_eq in claims)
+    limbs = np.frombuffer(folded, "<u2").reshape(-1, height, LIMBS).swapaxes(0, 1)
+    return weigh_limbs(row_eq[:height], limbs.astype(np.float64, "C"))

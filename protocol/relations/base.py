@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from gkr_hnd.crypto import field
 from gkr_hnd.crypto.commitments.aggregate import Claim
 from gkr_hnd.crypto.errors import malformed
 from gkr_hnd.crypto.exact.matrix import Integers
@@ -33,10 +32,9 @@ class Opening(NamedTuple):
     def prove(self, stage: Stage, held: Weights, hand: Hand | None) -> bytes:
         """An ML-KZG opening, or else the digest of that sum, the hint g_s, which takes no curve work."""
         matrices = [stage.as_committed(held.matrices[name]) for name in self.names]
-        combined = stage.tiling.combine(matrices, self.weights)
         if held.parameters:
-            return stage.tiling.open(held.parameters, combined, self.cell)
-        hint = Blob(field.to_bytes(combined))
+            return stage.tiling.open(held.parameters, stage.tiling.combine(matrices, self.weights), self.cell)
+        hint = Blob(stage.tiling.combine_bytes(matrices, self.weights))
         if hand:
             hand(hint)
         return hint.digest

@@ -14,7 +14,8 @@ from gkr_hnd.crypto import field
 from gkr_hnd.crypto.commitments.tiles import Weighted
 from gkr_hnd.crypto.errors import Reason, Rejected, malformed
 from gkr_hnd.crypto.exact import tables
-from gkr_hnd.crypto.exact.limbs import fold_matrix, to_limbs
+from gkr_hnd.crypto.exact.folds import fold_matrix
+from gkr_hnd.crypto.exact.limbs import to_limbs
 from gkr_hnd.crypto.exact.matrix import Floats
 from gkr_hnd.crypto.field import Scalar, Vector
 from gkr_hnd.crypto.multilinear import eq_table, variables

@@ -12,7 +12,8 @@ import numpy as np
 
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.errors import Reason, Rejected
-from gkr_hnd.crypto.exact.limbs import fold, to_limbs, to_scalars
+from gkr_hnd.crypto.exact.folds import fold_matrix
+from gkr_hnd.crypto.exact.limbs import to_limbs
 from gkr_hnd.crypto.field import ONE, ZERO, P, Scalar, Vector
 from gkr_hnd.crypto.grid import Causal, LowRank, Table, at_column, at_row, padded
 from gkr_hnd.crypto.multilinear import eq, eq_table, variables
@@ -81,7 +82,7 @@ class Reduction:
 
         def factors(trace: Trace) -> list[Table]:
             w = trace.weights.matrices[weight]
-            folded = to_scalars(fold(w.values, w.bits, to_limbs(eq_table(y.column, w.values.shape[1]))))
+            folded = fold_matrix(w, to_limbs(eq_table(y.column, w.shape[1])))
             return [_row(trace[name], y.row), folded[None]]
 
         inner = variables(self.public.stage.shapes[weight][0])

@@ -6,7 +6,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from gkr_hnd.crypto import field
-from gkr_hnd.crypto.exact.limbs import fold, to_limbs, to_scalars
+from gkr_hnd.crypto.exact.folds import fold_matrix
+from gkr_hnd.crypto.exact.limbs import to_limbs
 from gkr_hnd.crypto.exact.matrix import Integers, Matrix
 from gkr_hnd.crypto.field import P, Vector
 from gkr_hnd.crypto.grid import Causal, LowRank, Table
@@ -74,11 +75,10 @@ class Trace:
             yield self.keep(f"Z{h}", self._product(s, v[:, head]))
 
     def _product(self, left: Any, right: Vector | Matrix) -> Vector:
-        values = right.values if isinstance(right, Matrix) else right
         if self._known:
-            result = self._known.scalars(left.shape[0], values.shape[1])
+            result = self._known.scalars(left.shape[0], right.shape[1])
         elif isinstance(right, Matrix):
-            result = to_scalars(np.stack([fold(values.T, right.bits, to_limbs(row)) for row in left], axis=1))
+            result = np.stack([fold_matrix(right.T, to_limbs(row)) for row in left])
         else:
             result = left @ right % P
         self.products.append(result)

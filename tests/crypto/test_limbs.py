@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from gkr_hnd.crypto import field
-from gkr_hnd.crypto.exact.limbs import fold, to_limbs, to_scalars
+from gkr_hnd.crypto.exact.folds import Sums
+from gkr_hnd.crypto.exact.limbs import to_limbs
 from gkr_hnd.crypto.exact.tables import Piece, Table, evaluate
 from gkr_hnd.crypto.field import P
 
@@ -23,20 +24,24 @@ def integers(bits, *shape):
 
 
 def folded(values, bits, vector):
-    return to_scalars(fold(values, bits, to_limbs(vector))).tolist()
+    stack = values.reshape(-1, values.shape[-2], 1, values.shape[-1])
+    sums = Sums(*stack.shape[:2])
+    sums.add(..., stack, bits, to_limbs(vector))
+    return sums.scalars().reshape(values.shape[:-1]).tolist()
 
 
 def expected(values, vector):
     return (values.astype(np.int64).astype(object) @ vector % P).tolist()
 
 
-@pytest.mark.parametrize("length", [1, 2, 33, 4096, 4097, 9000])
-def test_the_largest_limbs_at_every_width(length):
-    limbs = to_limbs([FULL_LIMBS] * length)
-    for bits in range(63):
+@pytest.mark.parametrize("length", [1, 2, 33, 257, 8193, 40000])
+@pytest.mark.parametrize("order", "CF")
+def test_the_largest_limbs_at_every_width(length, order):
+    vector = [FULL_LIMBS] * length
+    for bits in range(63) if length < 1000 else (26, 48, 62):
         entries = [2**bits - 1, 1 - 2**bits, -(2**bits // 2)]
         values = np.repeat(np.array(entries)[:, None], length, axis=1)
-        assert list(to_scalars(fold(values, bits, limbs))) == [x * FULL_LIMBS * length % P for x in entries]
+        assert folded(values.copy(order), bits, vector) == [x * FULL_LIMBS * length % P for x in entries]
 
 
 def test_random_values_at_every_width():

@@ -7,7 +7,8 @@ from ml_dtypes import bfloat16
 from gkr_hnd.crypto import field
 from gkr_hnd.crypto.commitments.tiles import Tiling
 from gkr_hnd.crypto.errors import BadInput, Overflow
-from gkr_hnd.crypto.exact.limbs import fold_matrix, to_limbs
+from gkr_hnd.crypto.exact.folds import fold_matrix
+from gkr_hnd.crypto.exact.limbs import to_limbs
 from gkr_hnd.crypto.exact.matrix import Matrix, matmul
 from gkr_hnd.crypto.exact.rounding import quantise
 from gkr_hnd.crypto.field import P

@@ -1,0 +1,125 @@
+"""A large narrow table times a few dozen vectors: the rows of a prompt, or the limbs of a field vector.
+
+The table is widened a block at a time, and each block is multiplied while it is in cache.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import team
+from .compiling import TASK, kernel, passing, scratch
+from .vectors import GROUP, KINDS, PANEL, ROWS, SIZES, power_of_two, prefetch, tile, widen
+
+# The rows and terms of a block, where memory runs along the terms, and where it runs across them.
+_ALONG, _ACROSS = (64, 256), (256, 64)
+_COLUMNS = 2048  # of a product at a time, so that they are transposed while in cache
+_block = scratch(8 * 256 * 65)
+
+
+class Plane(NamedTuple):
+    """Of an entry e, the integer (e·2^shift >> drop) & mask."""
+
+    shift: int
+    drop: int = 0
+    mask: int = -1
+
+
+class _Job(NamedTuple):
+    kind: int
+    shift: int
+    drop: int
+    mask: int
+    source: int
+    rows: int
+    groups: int
+    terms: int  # of a group
+    table_step: int  # steps are in bytes
+    row_step: int
+    group_step: int
+    term_step: int
+    x: int
+    panels: int
+    out: int
+    out_table_step: int
+    out_row_step: int
+    height: int  # of a block
+    run: int  # terms of a block
+
+
+_, _job_at = passing(_Job)
+
+
+def multiply(x: NDArray[np.float64], stored: NDArray[Any], shift: int) -> NDArray[np.int64]:
+    """x @ stored·2^shift, given that float64 holds every partial sum."""
+    (rows, terms), width = x.shape, stored.shape[1]
+    padded = np.zeros((-(-rows // PANEL) * PANEL, terms))
+    padded[:rows] = x
+    panels = padded.reshape(-1, 1, PANEL, terms).mT.copy()
+    out = np.empty((rows, width), np.int64)
+    for left in range(0, width, _COLUMNS):
+        part = stored.T[None, left : left + _COLUMNS, None]
+        sums = np.zeros((1, part.shape[1], len(padded)), np.int64)
+        accumulate(sums, part, Plane(shift), panels, terms)
+        out[:, left : left + _COLUMNS] = sums[0, :, :rows].T
+    return out
+
+
+def accumulate(out: NDArray[np.int64], values: NDArray[Any], plane: Plane, x: NDArray[Any], run: int) -> None:
+    """out[t, r, PANEL·p + c] += Σ_{g,k} plane(values[t, r, g, k])·x[p, g, k, c]
+
+    Any `run` terms must sum exactly in float64. A plane must fit 32 bits, unless it is the whole of floats.
+    """
+    tables, rows, groups, terms = values.shape
+    if x.shape[1:] != (groups, terms, PANEL) or out.shape != (tables, rows, len(x) * PANEL):
+        raise ValueError(f"cannot add {values.shape} times {x.shape} to {out.shape}")
+    if out.dtype != np.int64 or out.strides[2] != 8 or not out.flags.writeable:
+        raise ValueError("sums must be int64, and writable row by row")
+    if values.itemsize not in (values.strides[1], values.strides[3]):
+        values = values.copy()
+    x = np.ascontiguousarray(x, np.float64)
+    height, longest = _ALONG if values.strides[3] == values.itemsize else _ACROSS
+    source = KINDS[values.dtype], *plane, values.ctypes.data, rows, groups, terms, *values.strides
+    target = x.ctypes.data, len(x), out.ctypes.data, *out.strides[:2]
+    job = np.array([*source, *target, height, min(run, longest)], np.int64)
+    team.run(team.local.board, _multiply.address, job.ctypes.data, tables * -(-rows // height))
+
+
+@kernel(TASK)
+def _multiply(address: int, chunk: int) -> None:
+    job, block = _job_at(address), _block()
+    table, top = divmod(chunk, -(-job.rows // job.height))
+    top *= job.height
+    rows, terms, size = min(job.height, job.rows - top), job.groups * job.terms, SIZES[job.kind]
+    source = job.source + table * job.table_step + top * job.row_step
+    out = job.out + table * job.out_table_step + top * job.out_row_step
+    scale, along, first = power_of_two(job.shift), job.term_step == size, 0
+    while first < terms:
+        group, term = divmod(first, job.terms)
+        if along:  # the block holds [row, term]
+            count = min(job.run, job.terms - term)
+            row_step, term_step, group_step = 8 * count, 8, 8 * GROUP * count
+            lines, length, line_step, step = rows, count, row_step, 8 * GROUP
+        else:  # [row // GROUP, term, row % GROUP], with a gap that spreads the groups over the cache
+            count = min(job.run, terms - first)
+            row_step, term_step, group_step = 8, 8 * GROUP, 8 * GROUP * (count + 1)
+            lines, length, line_step, step = count, rows, term_step, group_step
+        for line in range(lines):
+            start, target = source + group * job.group_step + term * job.term_step, block + line * line_step
+            if along:
+                start += line * job.row_step
+                ahead = start + size * count
+            else:
+                group, term = (group, term + 1) if term + 1 < job.terms else (group + 1, 0)
+                ahead = start + (job.group_step if job.groups > 1 else 8 * job.term_step)
+            for byte in range(0, size * length, 64):
+                prefetch(ahead + byte)
+            widen(job.kind, start, length, target, step, scale, job.drop, job.mask)
+        for panel in range(job.panels):
+            x = job.x + 8 * PANEL * (panel * terms + first)
+            for row in range(0, rows, ROWS):
+                w = block + row // GROUP * group_step + row % GROUP * row_step
+                sums = out + row * job.out_row_step + 8 * PANEL * panel
+                tile(w, row_step, term_step, rows - row, x, count, sums, job.out_row_step)
+        first += count

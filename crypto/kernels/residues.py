@@ -1,0 +1,55 @@
+"""Arithmetic mod p on scalars as they are encoded: 32 bytes, little-endian."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numpy.typing import NDArray
+
+from ..field import SCALAR_BYTES, P
+from .compiling import I64, instruction, kernel, pointer, signed
+
+DIGITS, DIGIT_BITS = 16, 22
+
+_P, _INT = int(P), types.int64
+_SCALAR, _ROOMY, _DOUBLE = ir.IntType(256), ir.IntType(320), ir.IntType(512)
+
+
+def reduce_digits(digits: NDArray[np.int64], bits: int) -> bytes:
+    """Σ_k digits[…, k]·2^(bits·k) mod p, for any signed digits."""
+    if (digits.shape[-1], bits) != (DIGITS, DIGIT_BITS):
+        raise ValueError(f"a number has {DIGITS} digits of {DIGIT_BITS} bits")
+    numbers = np.ascontiguousarray(digits).reshape(-1, DIGITS)
+    out = np.empty((len(numbers), SCALAR_BYTES), np.uint8)
+    _reduce_all(numbers, out)
+    return out.tobytes()
+
+
+def _reduce(b: Any, x: Any) -> Any:
+    """x mod p for x < 2^510, by Barrett's method. The estimated quotient is at most 2 short."""
+    top = b.zext(b.trunc(b.lshr(x, _DOUBLE(254)), _SCALAR), _DOUBLE)
+    quotient = b.lshr(b.mul(top, _DOUBLE(2**510 // _P)), _DOUBLE(256))
+    rest = b.sub(b.trunc(x, _ROOMY), b.mul(b.trunc(quotient, _ROOMY), _ROOMY(_P)))
+    return b.trunc(_lower(b, _lower(b, rest)), _SCALAR)
+
+
+def _lower(b: Any, x: Any) -> Any:
+    """x − p, unless that is negative."""
+    return b.select(b.icmp_unsigned("<", x, x.type(_P)), x, b.sub(x, x.type(_P)))
+
+
+@instruction(types.void, _INT, _INT)
+def _reduce_one(b: Any, digits: Any, out: Any) -> None:
+    total = _DOUBLE(_P << 140)  # more than the digits can take away
+    for k in range(0, DIGITS, 2):
+        low, high = (b.sext(b.load(pointer(b, digits, I64, 8 * i)), ir.IntType(128)) for i in (k, k + 1))
+        pair = b.add(low, b.shl(high, high.type(DIGIT_BITS)))
+        total = b.add(total, b.shl(b.sext(pair, _DOUBLE), _DOUBLE(DIGIT_BITS * k)))
+    b.store(_reduce(b, total), pointer(b, out, _SCALAR), align=1)
+
+
+@kernel("void(int64[:, ::1], uint8[:, ::1])")
+def _reduce_all(digits: Any, out: Any) -> None:
+    for i in range(len(digits)):
+        _reduce_one(signed(digits.ctypes.data) + 8 * DIGITS * i, signed(out.ctypes.data) + SCALAR_BYTES * i)

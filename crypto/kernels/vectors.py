@@ -1,0 +1,213 @@
+"""The innermost loops, in LLVM's vector types, which compile for any processor.
+
+Every value is an integer times a power of two, and callers keep every sum below 2^53. So neither the order
+of a sum nor a fused multiply-add can change a bit.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from ml_dtypes import bfloat16
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+
+from .compiling import I32, I64, instruction, pointer
+
+KINDS = {np.dtype(t): k for k, t in enumerate((bfloat16, np.float16, np.float32, np.float64, np.int64))}
+BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT64 = KINDS.values()
+SIZES = tuple(dtype.itemsize for dtype in KINDS)
+ROWS, PANEL, GROUP = 4, 12, 8  # 4 × 12 sums, and their operands, fill the 16 registers of AVX2
+
+_I16, _FLOAT, _DOUBLE, _V = ir.IntType(16), ir.FloatType(), ir.DoubleType(), ir.VectorType
+_INT, _REAL = types.int64, types.float64
+_TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
+_READS_HALVES = "+f16c" in _FEATURES.split(",") or _TRIPLE.startswith(("aarch64", "arm64"))
+
+
+@instruction(_REAL, _INT)
+def power_of_two(b: Any, exponent: Any) -> Any:
+    return b.bitcast(b.shl(b.add(exponent, I64(1023)), I64(52)), _DOUBLE)
+
+
+@instruction(types.void, *[_INT] * 5, _REAL, _INT, _INT)
+def widen(b: Any, kind: Any, source: Any, count: Any, target: Any, step: Any, scale: Any, *cut: Any) -> None:
+    """Store `count` entries as float64, each `GROUP` of them `step` bytes after the one before.
+
+    Floats are multiplied by `scale`. The integers e become (e >> cut[0]) & cut[1].
+    """
+
+    def emit(kind: int, cuts: bool) -> None:
+        for lanes, i in _strides(b, count):
+            address = b.add(source, b.mul(i, I64(SIZES[kind])))
+            if kind == INT64:
+                values = _load(b, address, I64, lanes)
+            else:
+                values = b.fmul(_floats(b, kind, address, lanes), _splat(b, scale, lanes))
+            if cuts:
+                drop, mask = (_splat(b, value, lanes) for value in cut)
+                part = b.and_(b.ashr(values if kind == INT64 else _integers(b, values), drop), mask)
+                values = b.sitofp(b.trunc(part, _V(I32, lanes)), _V(_DOUBLE, lanes))
+            place = b.add(b.mul(b.udiv(i, I64(GROUP)), step), b.mul(b.urem(i, I64(GROUP)), I64(8)))
+            b.store(values, pointer(b, b.add(target, place), values.type), align=8)
+
+    whole = b.and_(b.icmp_signed("==", cut[0], I64(0)), b.icmp_signed("==", cut[1], I64(-1)))
+    with b.if_else(b.and_(whole, b.icmp_signed("!=", kind, I64(INT64)))) as (plainly, otherwise):
+        with plainly:
+            _for_kind(b, kind, range(INT64), partial(emit, cuts=False))
+        with otherwise:
+            _for_kind(b, kind, range(len(KINDS)), partial(emit, cuts=True))
+
+
+@instruction(types.UniTuple(_REAL, ROWS), *[_INT] * 6)
+def dots(b: Any, kind: Any, source: Any, step: Any, rows: Any, x: Any, count: Any) -> Any:
+    """The products of x with `rows` lines of floats, `step` bytes apart. The last fills up to `ROWS`."""
+    lines, whole = _lines(b, source, step, rows), b.and_(count, I64(-GROUP))
+    results = [cgutils.alloca_once_value(b, _DOUBLE(0)) for _ in lines]
+
+    def emit(kind: int) -> None:
+        for lanes, start, stop in ((GROUP, I64(0), whole), (1, whole, count)):
+            sums, paired = [_zeros(b, lanes) for _ in lines], kind == BFLOAT16 and lanes > 1
+            with cgutils.for_range_slice(b, start, stop, I64(lanes)) as (i, _):
+                factor = _load(b, b.add(x, b.mul(i, I64(8))), _DOUBLE, lanes)
+                factor = _pick(b, factor, [*range(0, lanes, 2), *range(1, lanes, 2)]) if paired else factor
+                for total, line in zip(sums, lines, strict=True):
+                    address = b.add(line, b.mul(i, I64(SIZES[kind])))
+                    _prefetch(b, b.add(address, b.mul(step, I64(ROWS))))
+                    weights = _evens_then_odds(b, address) if paired else _floats(b, kind, address, lanes)
+                    _multiply_add(b, total, weights, factor)
+            for result, total in zip(results, sums, strict=True):
+                b.store(b.fadd(b.load(result), _total(b, b.load(total))), result)
+
+    _for_kind(b, kind, range(INT64), emit)
+    return cgutils.pack_array(b, [b.load(result) for result in results])
+
+
+@instruction(types.void, *[_INT] * 8)
+def tile(b: Any, w: Any, row: Any, term: Any, rows: Any, x: Any, count: Any, out: Any, step: Any) -> None:
+    """out[r, :] += Σ_k w[r, k]·x[k, :], for `rows` of up to `ROWS` rows and `PANEL` columns.
+
+    w is float64, with strides `row` and `term`. x is float64 and dense. out is int64, with stride `step`.
+    """
+    lines, thirds = _lines(b, w, row, rows), range(0, 8 * PANEL, 32)
+    sums = [[_zeros(b, 4) for _ in thirds] for _ in lines]
+    with cgutils.for_range(b, count) as loop:
+        at = b.add(x, b.mul(loop.index, I64(8 * PANEL)))
+        factors = [_load(b, b.add(at, I64(third)), _DOUBLE, 4) for third in thirds]
+        for totals, line in zip(sums, lines, strict=True):
+            weight = _splat(b, b.load(pointer(b, b.add(line, b.mul(loop.index, term)), _DOUBLE)), 4)
+            for total, factor in zip(totals, factors, strict=True):
+                _multiply_add(b, total, weight, factor)
+    for r, totals in enumerate(sums):
+        with b.if_then(b.icmp_signed("<", I64(r), rows), likely=True):
+            for total, third in zip(totals, thirds, strict=True):
+                place = pointer(b, b.add(out, b.mul(step, I64(r))), _V(I64, 4), third)
+                b.store(b.add(b.load(place, align=8), _integers(b, b.load(total))), place, align=8)
+
+
+@instruction(types.void, _INT)
+def prefetch(b: Any, address: Any) -> None:
+    _prefetch(b, address)
+
+
+def _prefetch(b: Any, address: Any) -> None:
+    """Only a hint, so any address is safe."""
+    place = pointer(b, address, ir.IntType(8))
+    kind = ir.FunctionType(ir.VoidType(), [place.type, I32, I32, I32])
+    b.call(
+        cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0"), [place, I32(0), I32(3), I32(1)]
+    )
+
+
+def _floats(b: Any, kind: int, address: Any, lanes: int) -> Any:
+    if kind == FLOAT64:
+        return _load(b, address, _DOUBLE, lanes)
+    if kind == FLOAT32 or (kind == FLOAT16 and _READS_HALVES):
+        narrow = _load(b, address, _FLOAT if kind == FLOAT32 else ir.HalfType(), lanes)
+    else:
+        bits = b.zext(_load(b, address, _I16, lanes), _V(I32, lanes))
+        narrow = b.shl(bits, bits.type(16)) if kind == BFLOAT16 else _half_to_single(b, bits)
+        narrow = b.bitcast(narrow, _V(_FLOAT, lanes))
+    return b.fpext(narrow, _V(_DOUBLE, lanes))
+
+
+def _evens_then_odds(b: Any, address: Any) -> Any:
+    """A group of bfloat16. In this order they are widened within the 32-bit words that hold them."""
+    words = _load(b, address, I32, GROUP // 2)
+    halves = b.shl(words, words.type(16)), b.and_(words, words.type(-1 << 16))
+    evens, odds = (
+        b.fpext(b.bitcast(half, _V(_FLOAT, GROUP // 2)), _V(_DOUBLE, GROUP // 2)) for half in halves
+    )
+    return b.shuffle_vector(evens, odds, _V(I32, GROUP)(list(range(GROUP))))
+
+
+def _half_to_single(b: Any, bits: Any) -> Any:
+    """The bits of a finite float16 as those of a float32. LLVM would call a library that Numba lacks."""
+    words, singles = bits.type, _V(_FLOAT, bits.type.count)
+    size = b.and_(bits, words(0x7FFF))
+    normal = b.add(b.shl(size, words(13)), words(127 - 15 << 23))
+    subnormal = b.bitcast(b.fmul(b.sitofp(size, singles), singles(2.0**-24)), words)
+    sign = b.shl(b.xor(bits, size), words(16))
+    return b.or_(sign, b.select(b.icmp_signed("<", size, words(0x400)), subnormal, normal))
+
+
+def _integers(b: Any, values: Any) -> Any:
+    """As int64, which AVX2 cannot convert to. The low bits of v + 1.5·2^(52 + e) are v/2^e, rounded."""
+    doubles, words = values.type, _V(I64, values.type.count)
+    coarse, fine = doubles(1.5 * 2.0**84), doubles(1.5 * 2.0**52)
+    high = b.fadd(values, coarse)
+    low = b.fadd(b.fsub(values, b.fsub(high, coarse)), fine)
+    return b.add(
+        b.shl(b.bitcast(high, words), words(32)), b.sub(b.bitcast(low, words), b.bitcast(fine, words))
+    )
+
+
+def _for_kind(b: Any, kind: Any, kinds: range, emit: Callable[[int], None]) -> None:
+    for each in kinds:
+        with b.if_then(b.icmp_signed("==", kind, I64(each))):
+            emit(each)
+
+
+def _strides(b: Any, count: Any) -> Iterator[tuple[int, Any]]:
+    """Two loops over `count` entries, as (lanes, index): whole groups, and then the rest one by one."""
+    whole = b.and_(count, I64(-GROUP))
+    for lanes, start, stop in ((GROUP, I64(0), whole), (1, whole, count)):
+        with cgutils.for_range_slice(b, start, stop, I64(lanes)) as (index, _):
+            yield lanes, index
+
+
+def _lines(b: Any, first: Any, step: Any, rows: Any) -> list[Any]:
+    lines = [first]
+    for r in range(1, ROWS):
+        lines.append(b.select(b.icmp_signed("<", I64(r), rows), b.add(lines[-1], step), lines[-1]))
+    return lines
+
+
+def _load(b: Any, address: Any, kind: Any, lanes: int) -> Any:
+    return b.load(pointer(b, address, _V(kind, lanes)), align=1)
+
+
+def _splat(b: Any, value: Any, lanes: int) -> Any:
+    first = b.insert_element(_V(value.type, lanes)(None), value, I32(0))
+    return b.shuffle_vector(first, first, _V(I32, lanes)(None))
+
+
+def _pick(b: Any, values: Any, lanes: Sequence[int]) -> Any:
+    return b.shuffle_vector(values, values, _V(I32, len(lanes))(list(lanes)))
+
+
+def _zeros(b: Any, lanes: int) -> Any:
+    return cgutils.alloca_once_value(b, _V(_DOUBLE, lanes)(None))
+
+
+def _multiply_add(b: Any, total: Any, left: Any, right: Any) -> None:
+    b.store(b.fadd(b.load(total), b.fmul(left, right, flags=["contract"]), flags=["contract"]), total)
+
+
+def _total(b: Any, values: Any) -> Any:
+    while (half := values.type.count // 2) > 0:
+        values = b.fadd(_pick(b, values, range(half)), _pick(b, values, range(half, 2 * half)))
+    return b.extract_element(values, I32(0))
