@@ -61,7 +61,7 @@ def generated(home: Home, job: Job, new: Iterable[int]) -> Generated | None:
     tokenizer, tokens = _tokenizer(home, job.model), [int(token) for token in new]
     return Generated(
         tokens=tokens,
-        text=_answer(home, job.model, generation.prompt, tokens),
+        text=_answer(home, job, generation.prompt, tokens),
         prompt_tokens=list(generation.prompt),
         prompt=tokenizer.decode(generation.prompt),
         max_new_tokens=generation.max_new_tokens,
@@ -69,11 +69,11 @@ def generated(home: Home, job: Job, new: Iterable[int]) -> Generated | None:
     )
 
 
-def _answer(home: Home, model: Model, prompt: Sequence[int], new: Sequence[int]) -> str:
-    said = [token for token in new if token not in model.ends]
-    if model.pieces:
-        return b"".join(model.pieces[token] for token in said).decode(errors="replace")
-    return _tokenizer(home, model).decode(said, after=prompt)
+def _answer(home: Home, job: Job, prompt: Sequence[int], new: Sequence[int]) -> str:
+    if job.stopping and job.model.pieces:
+        return job.stopping.text(new).decode(errors="replace")
+    # Format 1 binds no pieces.
+    return _tokenizer(home, job.model).decode([t for t in new if t not in job.model.ends], after=prompt)
 
 
 def _require_text(model: Model) -> None:

@@ -53,7 +53,8 @@ def compare(ours, theirs, following):
 @pytest.fixture(scope="module")
 def published():
     """Its folder, our reading of that, and transformers' model."""
-    folder = locate(MODEL)
+    found = locate(MODEL)
+    folder = found if found.is_dir() else found.parent
     return folder, open_checkpoint(folder), reference(folder)
 
 

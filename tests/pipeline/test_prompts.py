@@ -4,7 +4,6 @@ import io
 import json
 import sys
 import unicodedata
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -20,9 +19,7 @@ from gkr_hnd.pipeline.client.language import conversation_tokens, generated, is_
 from gkr_hnd.pipeline.formats import terminal
 from gkr_hnd.pipeline.formats.checkpoint import open_checkpoint
 from gkr_hnd.pipeline.formats.prompts import read_prompt
-from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.wire.limits import MAX_PROMPT_BYTES
-from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.language.tokenizer import Tokenizer
 
 FOREIGN = "Grüße, 世界 🙂\r\n"
@@ -34,9 +31,8 @@ class Shelf:
 
     def __init__(self, folder):
         source = open_checkpoint(folder)
-        parties = Parties(source)
-        record = replace(parties.model.registration, registrar=b"", source=b"", language=source.language)
-        self.model = Model(Signed.by(parties.keys["registrar"], record))  # in format 2
+        self.parties = Parties(source, commitment="pedersen")
+        self.model = self.parties.model
         self.models = SimpleNamespace(tokenizer=lambda model: source.tokenizer)
 
     def tokens(self, prompt):
@@ -110,7 +106,7 @@ def test_a_damaged_tokenizer(data):
     ],
 )
 def test_the_text_of_new_tokens(shelf, tokens, text):
-    found = generated(shelf, order_text(gpt2_parties(), [104, 105], 32).job, tokens)
+    found = generated(shelf, order_text(shelf.parties, [104, 105], 32).job, tokens)
     assert (found.prompt, found.tokens, found.text) == ("hi", tokens, text)
 
 
@@ -120,8 +116,7 @@ def test_an_answer_keeps_its_first_space(tmp_path, with_pieces):
     words = {"type": "Unigram", "unk_id": 0, "vocab": [["<unk>", 0.0], ["▁red", -1.0], ["▁fox", -1.0]]}
     values = {"pre_tokenizer": space, "decoder": space, "model": words}
     shelf = Shelf(write(gpt2_checkpoint(tmp_path), {"tokenizer.json": values}))
-    job = order_text(gpt2_parties(), shelf.tokens("red"), 32).job
-    job = SimpleNamespace(request=job.request, model=shelf.model if with_pieces else job.model)
+    job = order_text(shelf.parties if with_pieces else gpt2_parties(), shelf.tokens("red"), 32).job
     assert generated(shelf, job, [2, 2, END_OF_TEXT]).text == " fox fox"
 
 
