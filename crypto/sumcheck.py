@@ -5,16 +5,12 @@ equation g(0) + g(1) = claim holds by construction, and a false sum shows in the
 """
 
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import cache
 from itertools import pairwise
-from operator import add, mul
 from typing import NamedTuple
-
-import numpy as np
 
 from .errors import malformed
 from .field import ONE, ZERO, P, Scalar, Vector, inverse
-from .multilinear import halves
 from .transcript import Point, Transcript
 
 
@@ -39,19 +35,20 @@ class Proved(NamedTuple):
 
 
 def prove_sumcheck(transcript: Transcript, terms: Sequence[Term], rounds: int, degree: int) -> Proved:
+    from .kernels.rounds import Factors
+
     messages: list[Scalar] = []
     point: list[Scalar] = []
-    tables = [list(term.factors) for term in terms]
+    tables = [Factors(*term) for term in terms]
     for _ in range(rounds):
-        # Within a round each factor is a line: low + x·slope.
-        lines = [[(low, high, high - low) for low, high in map(halves, factors)] for factors in tables]
-        parts = [_round(term.weights, line, degree) for term, line in zip(terms, lines, strict=True)]
+        parts = [factors.message(degree) for factors in tables]
         message = [sum(values, ZERO) % P for values in zip(*parts, strict=True)]
         r = _respond(transcript, message)
-        tables = [[(low + slope * r) % P for low, _, slope in line] for line in lines]
+        for factors in tables:
+            factors.bind(r)
         messages += message
         point.append(r)
-    return Proved(tuple(messages), tuple(point), [[table[:, 0] for table in factors] for factors in tables])
+    return Proved(tuple(messages), tuple(point), [factors.first() for factors in tables])
 
 
 def verify_sumcheck(
@@ -73,23 +70,6 @@ def verify_sumcheck(
 def _respond(transcript: Transcript, message: Sequence[Scalar]) -> Scalar:
     transcript.absorb_scalars("round", message)
     return transcript.challenge("r")
-
-
-def _round(weights: Vector, lines: list[tuple[Vector, Vector, Vector]], degree: int) -> list[Scalar]:
-    lows, values, slopes = zip(*lines, strict=True)
-    message = [weights @ _row_sums(lows)]
-    for _ in range(1, degree):
-        values = tuple(map(add, values, slopes))
-        message.append(weights @ _row_sums(values))
-    return message
-
-
-def _row_sums(factors: Sequence[Vector]) -> Vector:
-    """Σ_x Π_k factors[k][i, x]. A matrix product is quicker than multiplying and then summing."""
-    *others, last = factors
-    if not others:
-        return np.asarray(last.sum(axis=-1))
-    return np.ravel(reduce(mul, others)[:, None] @ last[:, :, None])
 
 
 def _interpolate(values: Sequence[Scalar], r: Scalar) -> Scalar:

@@ -8,5 +8,5 @@ from importlib import import_module
 
 def warm() -> None:
     """Load every kernel from the cache, or compile it. Otherwise its first use does."""
-    for module in ("blocks", "lines", "residues"):
+    for module in ("blocks", "lines", "rounds"):
         import_module(f"{__name__}.{module}")

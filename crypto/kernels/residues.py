@@ -26,6 +26,35 @@ def reduce_digits(digits: NDArray[np.int64], bits: int) -> bytes:
     return out.tobytes()
 
 
+@instruction(types.void, _INT, _INT, _INT)
+def multiply(b: Any, out: Any, left: Any, right: Any) -> None:
+    """Like the next three, it takes the addresses of reduced scalars, and `out` may be an operand's."""
+    _store(b, out, _reduce(b, b.mul(*(b.zext(_load(b, at), _DOUBLE) for at in (left, right)))))
+
+
+@instruction(types.void, _INT, _INT, _INT)
+def add(b: Any, out: Any, left: Any, right: Any) -> None:
+    _store(b, out, _lower(b, b.add(_load(b, left), _load(b, right))))  # 2p < 2^256
+
+
+@instruction(types.void, _INT, _INT, _INT)
+def subtract(b: Any, out: Any, left: Any, right: Any) -> None:
+    _store(b, out, _lower(b, b.add(_load(b, left), b.sub(_SCALAR(_P), _load(b, right)))))
+
+
+@instruction(types.void, _INT, _INT)
+def copy(b: Any, out: Any, source: Any) -> None:
+    _store(b, out, _load(b, source))
+
+
+def _load(b: Any, address: Any) -> Any:
+    return b.load(pointer(b, address, _SCALAR), align=1)
+
+
+def _store(b: Any, address: Any, value: Any) -> None:
+    b.store(value, pointer(b, address, _SCALAR), align=1)
+
+
 def _reduce(b: Any, x: Any) -> Any:
     """x mod p for x < 2^510, by Barrett's method. The estimated quotient is at most 2 short."""
     top = b.zext(b.trunc(b.lshr(x, _DOUBLE(254)), _SCALAR), _DOUBLE)
@@ -46,7 +75,7 @@ def _reduce_one(b: Any, digits: Any, out: Any) -> None:
         low, high = (b.sext(b.load(pointer(b, digits, I64, 8 * i)), ir.IntType(128)) for i in (k, k + 1))
         pair = b.add(low, b.shl(high, high.type(DIGIT_BITS)))
         total = b.add(total, b.shl(b.sext(pair, _DOUBLE), _DOUBLE(DIGIT_BITS * k)))
-    b.store(_reduce(b, total), pointer(b, out, _SCALAR), align=1)
+    _store(b, out, _reduce(b, total))
 
 
 @kernel("void(int64[:, ::1], uint8[:, ::1])")

@@ -179,7 +179,16 @@ def python(*words, **variables):
 
 def test_the_same_bits_without_avx2():
     python(
-        "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "test_exact", NUMBA_CPU_NAME="generic"
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        Path(__file__).with_name("test_sumcheck.py"),
+        "-k",
+        "test_exact",
+        NUMBA_CPU_NAME="generic",
     )
 
 

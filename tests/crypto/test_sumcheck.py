@@ -47,6 +47,23 @@ def test_a_true_sum_reduces_to_a_true_evaluation(shapes, rounds, degree):
     assert [[list(factor) for factor in term] for term in proved.evaluations] == at(terms, point)
 
 
+@pytest.mark.parametrize("degree", [2, 5])
+def test_exact_messages_at_the_edges_of_the_field(degree):
+    """Entries need not be reduced."""
+    rng, edges = random.Random(0), [0, 1, P - 1, P - 2, P // 2, 2**254 - 1, 2**254, P, -1, P**2]
+    factors = [field.vector(rng.choices(edges, k=3 * 64)).reshape(3, 64) for _ in range(degree)]
+    weights = field.vector([P - 1, -2, P + 3])
+    proved = prove_sumcheck(Transcript(b"s"), [Term(weights, factors)], 6, degree)
+    messages = []
+    for r in proved.point:
+        *lines, factors = (
+            [f[:, ::2] + x * (f[:, 1::2] - f[:, ::2]) % P for f in factors]
+            for x in (0, *range(2, degree + 1), r)
+        )
+        messages += [weights @ prod(line).sum(axis=1) % P for line in lines]
+    assert list(proved.messages) == messages
+
+
 def test_a_false_sum_reduces_to_a_false_evaluation():
     terms, total = instance(RAGGED, 2)
     messages = prove_sumcheck(Transcript(b"s"), terms, 3, 2).messages
