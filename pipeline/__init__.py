@@ -10,6 +10,7 @@ from .platforms import require_posix
 if TYPE_CHECKING:
     from .client.client import Client
     from .client.results import Attestation, Generated, JobStatus, Result
+    from .client.stream import Stream
 
 __all__ = [
     "Attestation",
@@ -21,6 +22,7 @@ __all__ = [
     "Reason",
     "Rejected",
     "Result",
+    "Stream",
     "Unavailable",
 ]
 
@@ -30,4 +32,5 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_posix()
-    return getattr(import_module(".client.client" if name == "Client" else ".client.results", __name__), name)
+    module = name.lower() if name in ("Client", "Stream") else "results"
+    return getattr(import_module(f".client.{module}", __name__), name)

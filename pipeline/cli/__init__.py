@@ -10,12 +10,13 @@ from gkr_hnd.crypto.errors import BadInput
 
 from ..formats.terminal import Notices, say
 from ..platforms import require_posix
-from . import acl, audit, flower, generate, jobs, models, parties, pools, status, tools
+from . import acl, audit, chat, flower, generate, jobs, models, parties, pools, status, tools
 from .common import Report, app
 
 __all__ = [
     "acl",
     "audit",
+    "chat",
     "flower",
     "generate",
     "jobs",
@@ -54,7 +55,7 @@ def _interrupt(number: int, frame: object) -> None:
     """Once: a second signal must not cut short the stopping of our children."""
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(stop, lambda *_: None)
-    raise KeyboardInterrupt
+    raise KeyboardInterrupt(number)
 
 
 def _hide_password() -> None:

@@ -22,10 +22,14 @@ ReceiptFile = Annotated[
 Timeout = Annotated[float, typer.Option(metavar="S", min=0, help="Stop waiting after so many seconds.")]
 
 
-def wait(report: Report, client: "Client", job: str, timeout: float, serve: bool) -> "Result":
+def wait(
+    report: Report, client: "Client", job: str, timeout: float, serve: bool, quiet: bool = False
+) -> "Result":
     report.known["job"] = job = client.status(job).job
     try:
-        return client.result(job, timeout=timeout, serve=serve, progress=progress.by_block())
+        return client.result(
+            job, timeout=timeout, serve=serve, progress=None if quiet else progress.by_block()
+        )
     finally:
         status = client.status(job)
         if status.status in ("failed", "expired", "cancelled"):
@@ -47,10 +51,12 @@ def deliver(report: Report, accepted: "Result", output: Path | None, receipt: Pa
         output=output and str(output),
         receipt=receipt and str(receipt),
         shared_home=accepted.shared_home,
+        reused_tokens=accepted.reused_tokens,
+        witness_bytes=accepted.witness_bytes,
     )
 
 
-def keep_receipt(accepted: "Result", path: Path | None) -> None:
+def keep_receipt(accepted: "Result", path: Path | None, quiet: bool = False) -> None:
     from gkr_hnd.workers.home import files
 
     from ..client.results import SHARED_HOME
@@ -58,5 +64,5 @@ def keep_receipt(accepted: "Result", path: Path | None) -> None:
     if path:
         with streams.target(path) as target:
             files.write(target, accepted.receipt)
-    if accepted.shared_home:
+    if accepted.shared_home and not quiet:
         tell(f"note: {SHARED_HOME}")

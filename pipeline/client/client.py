@@ -5,15 +5,14 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
+from typing import TYPE_CHECKING, Unpack, cast
 
 from numpy.typing import ArrayLike
 
-from gkr_hnd.crypto.errors import BadInput, Error, Overflow, Reason, Rejected, Unavailable
-from gkr_hnd.crypto.hashing import Blob
-from gkr_hnd.protocol.audit import read_receipt
+from gkr_hnd.crypto.errors import BadInput, Error, Unavailable
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.wire.signed import Signed
@@ -23,11 +22,13 @@ from gkr_hnd.workers.home.home import Home, PathLike
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Entry, Ledger, Order, Status
 
-from . import arguments
+from . import arguments, asking
+from .answer import answer
+from .asking import Messages, Options
 from .attest import attest
-from .language import generated, prompt_tokens
 from .results import Attestation, JobStatus, Result
-from .standing import account, standing
+from .standing import standing
+from .stream import Stream
 
 if TYPE_CHECKING:
     from gkr_hnd.tasks.broker.connection import Broker
@@ -98,22 +99,36 @@ class Client:
         top_k: int | None = None,
         top_p: float | None = None,
         seed: int | None = None,
+        min_p: float | None = None,
+        repetition_penalty: float | None = None,
+        presence_penalty: float | None = None,
+        frequency_penalty: float | None = None,
+        stop: str | Sequence[str] | None = None,
         expires_in: float = EXPIRES_IN,
     ) -> str:
         """Like `submit`, for a generation. Greedy by default; a seed is drawn here if sampling needs one."""
-        prompt = arguments.text("prompt", prompt)
-        max_new_tokens = arguments.optional(arguments.whole, "max_new_tokens", max_new_tokens)
-        known, terms = self._terms(model, expires_in)
-        decoding = requester.decoding_options(
-            arguments.optional(arguments.real, "temperature", temperature),
-            arguments.optional(arguments.whole, "top_k", top_k),
-            arguments.optional(arguments.real, "top_p", top_p),
-            arguments.optional(arguments.whole, "seed", seed),
+        options = Options(
+            max_new_tokens=max_new_tokens,
+            temperature=temperature,
+            top_k=top_k,
+            top_p=top_p,
+            seed=seed,
+            min_p=min_p,
+            repetition_penalty=repetition_penalty,
+            presence_penalty=presence_penalty,
+            frequency_penalty=frequency_penalty,
+            stop=stop,
         )
-        tokens, key = prompt_tokens(self._home, known, prompt), self._home.key(Role.CLIENT)
-        return self._add(
-            requester.order_generation(key, known, terms, tokens, max_new_tokens, decoding), model
-        )
+        return self._ask(model, partial(asking.of_prompt, prompt=prompt), options, expires_in)
+
+    def submit_chat(
+        self, model: str, messages: Messages, *, expires_in: float = EXPIRES_IN, **options: Unpack[Options]
+    ) -> str:
+        """Like `submit_prompt`, for the next answer of a conversation, with the checkpoint's defaults.
+
+        `messages` is a list of `role` and `content`, or one message of the user's.
+        """
+        return self._ask(model, partial(asking.of_conversation, messages=messages), options, expires_in)
 
     def result(
         self,
@@ -126,45 +141,14 @@ class Client:
         """Wait for a job and check its receipt. With `serve`, start a cluster for it if there is none."""
         timeout = arguments.timeout(timeout)
         arguments.callback("progress", progress)
-        entry = self._entry(job)
+        moves = self._follow(self._entry(job), timeout, serve, progress)
         try:
-            with _files(self._home):
-                return self._result(entry, timeout, serve, progress)
-        except Error as error:
-            error.job = entry.id  # `run` and `generate` have no other way to tell it
-            if isinstance(error, Unavailable):
-                with suppress(Error):  # the ledger may be what is unavailable
-                    entry = self._ledger.find(entry.id)
-                error.status = entry.status
-            raise
-
-    def _result(
-        self, entry: Entry, timeout: float, serve: bool, progress: Callable[[JobStatus], None] | None
-    ) -> Result:
-        opened = self._job(entry)
-
-        def moved() -> None:
-            if progress:
-                progress(self.status(entry.id))
-
-        if entry.open:
-            from .waiting import Waiter
-
-            waiter = Waiter(self._home, self._broker(), self._ledger, opened, log.warning)
-            waiter.wait(timeout, serve, moved)
-        moved()
-        _raise_unless_accepted(self.status(entry.id))
-        receipt, output = (self._ledger.items(entry.id, name)[""] for name in ("receipt", "output"))
-        settled = self._ledger.item(entry.id, "settled") == Blob(receipt).digest
-        accepted = requester.accept(opened, read_receipt(receipt), Blob(output), settled)
-        return Result(
-            job=entry.id,
-            model_id=entry.model.hex(),
-            output=accepted,
-            receipt=receipt,
-            shared_home=opened.request.shared_home,
-            generated=generated(self._home, opened, accepted),
-        )
+            while True:
+                next(moves)
+        except StopIteration as end:
+            return cast(Result, end.value)
+        finally:
+            moves.close()
 
     def run(
         self,
@@ -188,6 +172,11 @@ class Client:
         top_k: int | None = None,
         top_p: float | None = None,
         seed: int | None = None,
+        min_p: float | None = None,
+        repetition_penalty: float | None = None,
+        presence_penalty: float | None = None,
+        frequency_penalty: float | None = None,
+        stop: str | Sequence[str] | None = None,
         timeout: float | None = TIMEOUT,
     ) -> Result:
         """`submit_prompt`, then `result`, on a cluster that is started for the job if there is none."""
@@ -200,8 +189,46 @@ class Client:
             top_k=top_k,
             top_p=top_p,
             seed=seed,
+            min_p=min_p,
+            repetition_penalty=repetition_penalty,
+            presence_penalty=presence_penalty,
+            frequency_penalty=frequency_penalty,
+            stop=stop,
         )
         return self.result(job, timeout=timeout, serve=True)
+
+    def chat(
+        self, model: str, messages: Messages, *, timeout: float | None = TIMEOUT, **options: Unpack[Options]
+    ) -> Result:
+        """`submit_chat`, then `result`, on a cluster that is started for the job if there is none."""
+        timeout = arguments.timeout(timeout)  # before there is a job
+        return self.result(self.submit_chat(model, messages, **options), timeout=timeout, serve=True)
+
+    def stream(
+        self,
+        model: str,
+        *,
+        prompt: str | None = None,
+        messages: Messages | None = None,
+        timeout: float | None = TIMEOUT,
+        expires_in: float = EXPIRES_IN,
+        progress: Callable[[JobStatus], None] | None = None,
+        **options: Unpack[Options],
+    ) -> Stream:
+        """Like `generate` for a `prompt` and `chat` for `messages`, but gives each segment's text once it
+        is accepted. The job is submitted at once, so bad input raises here."""
+        timeout = arguments.timeout(timeout)
+        arguments.callback("progress", progress)
+        if prompt is not None and messages is None:
+            question = partial(asking.of_prompt, prompt=prompt)
+        elif messages is not None and prompt is None:
+            question = partial(asking.of_conversation, messages=messages)
+        else:
+            raise BadInput("give either `prompt` or `messages`")
+        entry = self._entry(self._ask(model, question, options, expires_in, stream=True))
+        return Stream(
+            self._ledger, self._job(entry), self._follow(entry, timeout, True, progress), self.cancel
+        )
 
     def status(self, job: str) -> JobStatus:
         entry = self._entry(job)
@@ -241,6 +268,19 @@ class Client:
                 if os.getpid() != pid:  # a fork leaves the block too, but the cluster is its parent's
                     stack.pop_all()
 
+    @contextmanager
+    def _standby(self) -> Iterator[None]:
+        """For a caller with many jobs to come: the pools that nobody runs, started once."""
+        from .waiting import standby
+
+        with standby(self._home, self._broker()):
+            yield
+
+    def _check_chat(self, name: str, said: list[dict[str, str]]) -> None:
+        """Raises what any answer to these first messages would."""
+        model, _ = self._terms(name, EXPIRES_IN)
+        asking.of_conversation(self._home, model, [*said, {"role": "user", "content": "?"}])
+
     def _terms(self, name: str, expires_in: float) -> tuple[Model, requester.Terms]:
         if not 1 <= (expires_in := arguments.real("expires_in", expires_in)) <= 365 * 86_400:
             raise BadInput("a job must expire in between one second and a year")
@@ -250,6 +290,46 @@ class Client:
         assignments, verifier = Assignments(self._home, model), self._home.key(Role.VERIFIER).public
         expires = int(time.time() + expires_in) + 1
         return model, requester.Terms(verifier, expires, assignments.__getitem__, assignments.same_party)
+
+    def _ask(
+        self,
+        name: str,
+        question: Callable[[Home, Model], asking.Question],
+        options: Options,
+        expires_in: float,
+        stream: bool = False,
+    ) -> str:
+        (model, terms), home = self._terms(name, expires_in), self._home
+        self._broker()  # a malformed URL is refused before there is a job
+        return asking.ask(home, self._ledger, model, name, terms, question(home, model), options, stream)
+
+    def _follow(
+        self, entry: Entry, timeout: float, serve: bool, progress: Callable[[JobStatus], None] | None
+    ) -> Generator[None, None, Result]:
+        """Yields whenever the job may have moved."""
+        try:
+            with _files(self._home):
+                job = self._job(entry)
+                if entry.open:
+                    from .waiting import Waiter
+
+                    waiter = Waiter(self._home, self._broker(), self._ledger, job, log.warning)
+                    with closing(waiter.watch(timeout, serve)) as moves:
+                        for _ in moves:
+                            if progress:
+                                progress(self.status(entry.id))
+                            yield
+                status = self.status(entry.id)
+                if progress:
+                    progress(status)
+                return answer(self._home, self._ledger, job, status)
+        except Error as error:
+            error.job = entry.id  # `run` and `generate` have no other way to tell it
+            if isinstance(error, Unavailable):
+                with suppress(Error):  # the ledger may be what is unavailable
+                    entry = self._ledger.find(entry.id)
+                error.status = entry.status
+            raise
 
     def _add(self, order: Order, name: str) -> str:
         self._broker()  # a malformed URL is refused before there is a job
@@ -286,16 +366,3 @@ def _standard_error() -> int:
     with suppress(AttributeError, OSError, ValueError):
         return (sys.__stderr__ or sys.stderr).fileno()
     return subprocess.DEVNULL
-
-
-def _raise_unless_accepted(entry: JobStatus) -> None:
-    detail = account(entry)
-    if entry.status == Status.REJECTED:
-        raise Rejected(Reason(entry.reason or ""), detail, entry.block, entry.step)
-    if entry.reason == "overflow":
-        raise Overflow(f"{detail}. Scale the input down, or register with fewer --fraction-bits")
-    if entry.status == Status.FAILED:
-        where = f" at block {entry.block}, step {entry.step}" if entry.block else ""
-        raise Unavailable(f"the job failed{where}: {detail}. Nobody was caught cheating")
-    if entry.status != Status.ACCEPTED:
-        raise Unavailable(f"the job is {entry.status}; submit it again")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.protocol.job import Job
+from gkr_hnd.protocol.model.stopping import Why
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.wire.limits import MAX_PROMPT_BYTES, require
 from gkr_hnd.workers.home.home import Home
@@ -56,12 +57,17 @@ def is_own_encoding(home: Home, model: Model, prompt: Sequence[int]) -> bool:
 
 
 def generated(home: Home, job: Job, new: Iterable[int]) -> Generated | None:
-    if not (generation := job.request.generation):
+    if not (generation := job.request.generation) or not job.stopping:
         return None
     tokenizer, tokens = _tokenizer(home, job.model), [int(token) for token in new]
+    ending = job.stopping.ending(tokens)
+    why = ending.why if ending else Why.LENGTH
     return Generated(
         tokens=tokens,
         text=_answer(home, job, generation.prompt, tokens),
+        stop=list(generation.stop),
+        finish_reason="length" if why == Why.LENGTH else "stop",
+        ended_by=str(why),
         prompt_tokens=list(generation.prompt),
         prompt=tokenizer.decode(generation.prompt),
         max_new_tokens=generation.max_new_tokens,

@@ -38,6 +38,9 @@ class Generated:
     repetition_penalty: float = 1.0
     presence_penalty: float = 0.0
     frequency_penalty: float = 0.0
+    stop: list[str] = field(default_factory=list)  # `text` ends before the one that matched
+    finish_reason: str = ""  # stop or length, as in OpenAI's API
+    ended_by: str = ""  # end token, stop string or length
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +53,8 @@ class Result:
     receipt: bytes = field(repr=False)
     shared_home: bool  # a prover and its evaluator were one party, so the receipt shows no independence
     generated: Generated | None = None  # of a generation, whose `output` is the new tokens
+    reused_tokens: int = 0  # of the prompt, that an earlier job had proved
+    witness_bytes: int = 0  # all that the evaluators fetched, by their own count
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 from gkr_hnd.crypto.errors import Unavailable
 from gkr_hnd.protocol.job import Job
@@ -12,7 +12,9 @@ from gkr_hnd.tasks.broker.presence import Monitor
 from gkr_hnd.tasks.broker.queues import POOL_ROLES
 from gkr_hnd.tasks.delivery import Site, disk_fault
 from gkr_hnd.tasks.dispatcher import Dispatcher
+from gkr_hnd.workers.home import seeds
 from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Entry, Ledger, Status
 
 from ..cluster import overview
@@ -22,6 +24,21 @@ from ..cluster.supervisor import Cluster
 _POLL, _INSPECT = 0.01, 1.0  # seconds between looks at the ledger, and at the broker
 _GRACE = 2.0  # before a missing worker is named: it may be starting
 _LOG = "cluster.log"
+
+
+@contextmanager
+def standby(home: Home, broker: Broker, roles: Sequence[Role] = POOL_ROLES) -> Iterator[Cluster | None]:
+    """One quiet pool for those of these roles that the home plays, unless a cluster runs for it already."""
+    with ExitStack() as stack:
+        if not (lock := home.lock("cluster")).acquire():
+            yield None
+            return
+        stack.callback(lock.release)
+        try:
+            output = stack.enter_context((home.run / _LOG).open("wb"))
+        except OSError as error:
+            raise Unavailable(disk_fault(error)) from None
+        yield stack.enter_context(Cluster(Plan(home, roles, merged=True), broker, output))
 
 
 class Waiter:
@@ -34,15 +51,16 @@ class Waiter:
         # So that a job moves under plain Celery workers too. It rests while a supervisor's own is at work.
         self._dispatcher = Dispatcher(Site(home, broker))
 
-    def wait(self, timeout: float, serve: bool, moved: Callable[[], None]) -> None:
-        """Calls `moved` when the job may have. With `serve`, runs the pools of this home that nobody runs."""
+    def watch(self, timeout: float, serve: bool) -> Generator[None, None, None]:
+        """Yields when the job may have moved. With `serve`, runs the pools of this home that nobody runs."""
         started = inspect = time.monotonic()
         seen, said = None, None
         with ExitStack() as stack:
             while (entry := self._ledger.find(self._job.root.hex())).open:
                 if seen != (seen := entry):
-                    moved()
+                    yield
                 if (now := time.monotonic()) >= started + timeout:
+                    seeds.timed_out(self._ledger, entry.id)
                     raise Unavailable(self._timed_out(entry, timeout))
                 if now >= inspect:
                     inspect = now + _INSPECT
@@ -69,22 +87,13 @@ class Waiter:
         return not self._stuck
 
     def _serve(self, stack: ExitStack) -> Cluster | None:
-        lock = self._home.lock("cluster")
-        if not lock.acquire():
+        if self._home.lock("cluster").taken():
             return None
         roles = [role for role in POOL_ROLES if role in self._home.keys]
         with suppress(Unavailable):
             missing = overview.unserved(self._home, self._monitor, self._job)
             roles = [role for role in roles if role in missing]
-        if not roles:
-            lock.release()
-            return None
-        stack.callback(lock.release)
-        try:
-            output = stack.enter_context((self._home.run / _LOG).open("wb"))
-        except OSError as error:
-            raise Unavailable(disk_fault(error)) from None
-        return stack.enter_context(Cluster(Plan(self._home, roles, merged=True), self._broker, output))
+        return stack.enter_context(standby(self._home, self._broker, roles)) if roles else None
 
     def _grace(self) -> float:
         """Longer while a supervisor runs here: it may be starting the pools of a new model."""

@@ -1,4 +1,4 @@
-"""A prompt, from an argument, a file or standard input."""
+"""A prompt or a conversation, from arguments, a file or standard input."""
 
 import logging
 import os
@@ -9,12 +9,14 @@ from pathlib import Path
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.protocol.wire.limits import MAX_PROMPT_BYTES
-from gkr_hnd.workers.home.text import read_text
+from gkr_hnd.workers.home.text import read_json, read_text
 from gkr_hnd.workers.home.unicode import decode_text
 
-from .streams import is_stdin
+from .streams import is_stdin, source
 
 log = logging.getLogger("gkr_hnd")
+
+_MAX_MESSAGES_BYTES = 8 * MAX_PROMPT_BYTES  # JSON may escape every character
 
 
 def read_prompt(text: str | None, path: Path | None) -> str:
@@ -30,6 +32,24 @@ def read_prompt(text: str | None, path: Path | None) -> str:
     if len(data := sys.stdin.buffer.read(MAX_PROMPT_BYTES + 1)) > MAX_PROMPT_BYTES:
         raise BadInput(f"the prompt on standard input has more than {MAX_PROMPT_BYTES:,} bytes, the limit")
     return decode_text(data, "standard input")
+
+
+def read_conversation(system: str | None, path: Path | None) -> list[dict[str, str]]:
+    from gkr_hnd.workers.language.messages import read_messages
+
+    said = []
+    if path:
+        with source(path, _MAX_MESSAGES_BYTES) as file:
+            listed = read_json(file, _MAX_MESSAGES_BYTES)
+        try:
+            said = read_messages(listed) if listed != [] else []
+        except BadInput as error:
+            raise BadInput(f"{path}: {error}") from None
+    if system is None:
+        return said
+    if said and said[0]["role"] == "system":
+        raise BadInput(f"{path} begins with a system message already; leave out --system")
+    return [{"role": "system", "content": system}, *said]
 
 
 def _is_piped() -> bool:

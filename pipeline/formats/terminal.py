@@ -22,9 +22,9 @@ def one_line(text: str) -> str:
     return "".join(ascii(c)[1:-1] if c in "\n\t\u2028\u2029" else c for c in printable(text))
 
 
-def say(text: str) -> None:
+def say(text: str, end: str = "\n") -> None:
     """A result, on standard output."""
-    print(_encodable(text, sys.stdout.encoding), flush=True)
+    print(_encodable(text, sys.stdout.encoding), end=end, flush=True)
 
 
 def tell(text: str) -> None:

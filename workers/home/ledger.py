@@ -87,7 +87,7 @@ class Ledger:
 
     def add(self, order: Order, name: str, items: Mapping[str, bytes] | None = None) -> None:
         job, request = order.job.root.hex(), order.job.request
-        with self._transaction(durable=True) as db:
+        with self.transaction(durable=True) as db:
             if db.execute(f"SELECT count(*) FROM jobs WHERE {_OPEN}").fetchone()[0] >= MAX_OPEN_JOBS:
                 raise BadInput(
                     f"this client has {MAX_OPEN_JOBS:,} unfinished jobs, the limit; wait or cancel some"
@@ -157,7 +157,7 @@ class Ledger:
         None if the job has moved on.
         """
         job, folder = unit.id.hex(), name.rpartition("/")[0]
-        with self._transaction() as db:
+        with self.transaction() as db:
             if not _at(db, unit):
                 return None
             if db.execute("INSERT OR IGNORE INTO items VALUES (?, ?, ?)", (job, name, data)).rowcount:
@@ -168,14 +168,14 @@ class Ledger:
 
     def keep(self, job: str, items: Mapping[str, Buffer]) -> None:
         """While the job is open."""
-        with self._transaction() as db:
+        with self.transaction() as db:
             if _is_open(db, job):
                 _keep(db, job, items)
 
     def advance(self, unit: Job, items: Mapping[str, bytes]) -> None:
         """Accept a segment that is not the last. The dispatcher finds the job overdue, and sends the next."""
         job = unit.id.hex()
-        with self._transaction(durable=True) as db:
+        with self.transaction(durable=True) as db:
             if _at(db, unit):
                 _drop(db, job, "decision/*", "silent/*", "root", "posting")
                 _keep(db, job, {**items, "retired": unit.root})
@@ -183,17 +183,17 @@ class Ledger:
 
     def post(self, unit: Job) -> bool:
         """Whether this job or segment is still to be decided, and so may go to Redis."""
-        with self._transaction() as db:
+        with self.transaction() as db:
             update = "UPDATE jobs SET status = 'running', posted = 1, touched = ? WHERE id = ?"
             return _at(db, unit) and bool(db.execute(update, (time.time(), unit.id.hex())).rowcount)
 
     def withdrawn(self, job: str) -> None:
-        with self._transaction() as db:
+        with self.transaction() as db:
             db.execute("UPDATE jobs SET posted = 0 WHERE id = ?", (job,))
 
     def accept(self, job: str, items: Mapping[str, Buffer]) -> None:
         """`items` has the `output` and the `receipt`."""
-        with self._transaction(durable=True) as db:
+        with self.transaction(durable=True) as db:
             if self._end(db, job, Status.ACCEPTED, (None,) * 4):
                 _keep(db, job, items)
 
@@ -208,7 +208,7 @@ class Ledger:
         sender: bytes | None = None,
     ) -> None:
         """`sender` is the key of the party whose report this is."""
-        with self._transaction(durable=True) as db:
+        with self.transaction(durable=True) as db:
             if self._end(db, job, status, (block, step, reason, detail)) and sender:
                 db.execute("INSERT INTO items VALUES (?, 'sender', ?)", (job, sender))
 
@@ -233,7 +233,7 @@ class Ledger:
             return db.execute(query, values).fetchall()
 
     @contextmanager
-    def _transaction(self, durable: bool = False) -> Iterator[sqlite3.Connection]:
+    def transaction(self, durable: bool = False) -> Iterator[sqlite3.Connection]:
         """What is not `durable` survives a killed process, but a power cut may undo it: it is done again."""
         with self._connection() as db:
             db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
