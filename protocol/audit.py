@@ -44,10 +44,20 @@ def read_receipt(data: bytes) -> Signed:
     return Signed.decode(without_header("receipt", data))
 
 
+def model_id(receipt: Signed) -> bytes:
+    """The model that a receipt claims to be about."""
+    return _request(receipt)[1].model
+
+
+def _request(receipt: Signed) -> tuple[Signed, Request]:
+    # The keys that these two name for themselves are tested against `Trust` later.
+    request = receipt.open(Receipt, [receipt.key]).request
+    return request, request.open(Request, [request.key])
+
+
 def audit(signed: Signed, find_model: Callable[[bytes], Model], trust: Trust) -> Audited:
-    # The keys that these two name for themselves are tested against `trust` below.
-    request = signed.open(Receipt, [signed.key]).request
-    model = find_model(request.open(Request, [request.key]).model)
+    request, asked = _request(signed)
+    model = find_model(asked.model)
     job = Job(request, model, [request.key])
     if model.registrar not in trust.registrars and not (model.deferred and model.id in trust.models):
         raise Rejected(Reason.UNTRUSTED, "you do not trust the registrar who signed the model")

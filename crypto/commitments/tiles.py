@@ -10,7 +10,7 @@ Tiles are listed, and cells numbered, row by row. A tile as large as the matrix 
 
 import math
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -100,11 +100,11 @@ class Tiling:
 
     def combine(self, matrices: Sequence[Matrix], weights: Sequence[Vector]) -> Vector:
         """The weighted sum of every tile, as one table."""
-        return self._sums(matrices, weights).scalars().ravel()
+        return self._sums(zip(matrices, weights, strict=True)).scalars().ravel()
 
     def combine_bytes(self, matrices: Sequence[Matrix], weights: Sequence[Vector]) -> bytes:
         """`field.to_bytes` of that table, which is quicker than the table itself."""
-        return self._sums(matrices, weights).to_bytes()
+        return self._sums(zip(matrices, weights, strict=True)).to_bytes()
 
     def open(self, parameters: Parameters, combined: Vector, cell: Point) -> bytes:
         return parameters.open(combined, cell)
@@ -123,15 +123,21 @@ class Tiling:
     ) -> None:
         mlkzg.verify(key, commitments.msm(np.concatenate(weights)), cell, value, opening)
 
-    def matches(self, parameters: Committer, matrices: Sequence[Matrix], commitments: Bases) -> bool:
+    def matches(self, parameters: Committer, matrices: Iterable[Matrix], commitments: Bases) -> bool:
         """Whether these are the committed matrices. One secret random combination tests every tile."""
-        counts = (math.prod(self.grid(matrix.shape)) for matrix in matrices)
-        weights = [field.vector(secrets.randbits(128) for _ in range(count)) for count in counts]
-        return parameters.commit(self.combine(matrices, weights)) == commitments.msm(np.concatenate(weights))
+        weights: list[Vector] = []
 
-    def _sums(self, matrices: Sequence[Matrix], weights: Sequence[Vector]) -> Sums:
+        def weigh(matrix: Matrix) -> tuple[Matrix, Vector]:
+            count = math.prod(self.grid(matrix.shape))
+            weights.append(field.vector(secrets.randbits(128) for _ in range(count)))
+            return matrix, weights[-1]
+
+        combined = self._sums(map(weigh, matrices)).scalars().ravel()  # one matrix is held at a time
+        return parameters.commit(combined) == commitments.msm(np.concatenate(weights))
+
+    def _sums(self, weighted: Iterable[tuple[Matrix, Vector]]) -> Sums:
         sums, (height, width) = Sums(*self.shape), self.shape
-        for matrix, scalars in zip(matrices, weights, strict=True):
+        for matrix, scalars in weighted:
             limbs = to_limbs(scalars).reshape(*self.grid(matrix.shape), -1)
             # Whole tiles, then the cut ones along the two edges and in the corner: nothing is padded.
             for rows, down in _runs(matrix.shape[0], height):

@@ -9,22 +9,27 @@ from numpy.typing import ArrayLike, NDArray
 
 from gkr_hnd.crypto.commitments import tiles
 from gkr_hnd.crypto.errors import Reason, Rejected
-from gkr_hnd.protocol.audit import Trust, audit, read_receipt
+from gkr_hnd.protocol.audit import Trust, audit, model_id, read_receipt
 from gkr_hnd.protocol.chain import Chain
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.relations import relation_of
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
-from gkr_hnd.workers.home.naming import attested_name
+from gkr_hnd.workers.home.naming import attested_name, providers_name
 
 from .language import generated
 from .results import SHARED_HOME, Attestation
 
 
 def attest(home: Home, receipt: bytes, output: ArrayLike | None) -> Attestation:
-    trust = Trust(*(set(home.trusted(role)) for role in (Role.REGISTRAR, Role.CLIENT, Role.EVALUATOR)))
-    job, chain, _ = audit(read_receipt(receipt), home.models.get, trust)
-    request, model = job.request, job.model
+    model = home.models.get(model_id(signed := read_receipt(receipt)))
+    basis = home.basis(model)
+    registrars, clients, evaluators = (
+        set(home.trusted(r)) for r in (Role.REGISTRAR, Role.CLIENT, Role.EVALUATOR)
+    )
+    trust = Trust(registrars, clients, evaluators, {model.id} if basis else set())
+    job, chain, _ = audit(signed, home.models.get, trust)
+    request = job.request
     if output is not None and not _is_output(model, chain, np.asarray(output)):
         raise Rejected(Reason.OUTPUT, "this is not the output that the receipt attests")
     steps, holdings = {step.statement.stage: step for step in chain.steps}, home.holdings().values()
@@ -46,11 +51,14 @@ def attest(home: Home, receipt: bytes, output: ArrayLike | None) -> Attestation:
         )
         return f"{role} {who(role, key)}"
 
-    named = attested_name(home, model.id)
+    named, offered = attested_name(home, model.id), providers_name(home, model.id)
     attested = Attestation(
         job=job.root.hex(),
         model=named.name,
         named_by=named.by,
+        offered_as=offered.name if offered else None,
+        offered_by=offered.by if offered else None,
+        basis=str(basis),
         model_id=model.id.hex(),
         family=model.registration.family,
         fraction_bits=model.registration.fraction_bits,
@@ -61,7 +69,7 @@ def attest(home: Home, receipt: bytes, output: ArrayLike | None) -> Attestation:
         compared=[] if output is None else ["output"],
         corrections="supplied" if request.corrections else "derived",
         history=chain.history.hex(),
-        registrar=who(Role.REGISTRAR, model.registrar),
+        registrar=home.name_of(model.registrar, Role.REGISTRAR),
         client=who(Role.CLIENT, request.client),
         verifier=who(Role.VERIFIER, request.verifier),
         provers={stage: who(Role.PROVER, step.proof.key) for stage, step in steps.items()},

@@ -285,7 +285,7 @@ class Client:
         if not 1 <= (expires_in := arguments.real("expires_in", expires_in)) <= 365 * 86_400:
             raise BadInput("a job must expire in between one second and a year")
         model = self._home.models.find(arguments.text("model", name))
-        if model.registrar not in self._home.trusted(Role.REGISTRAR):
+        if not self._home.basis(model):
             raise BadInput(f"this home does not trust the registrar of {name}; see `gkr-hnd trust add`")
         assignments, verifier = Assignments(self._home, model), self._home.key(Role.VERIFIER).public
         expires = int(time.time() + expires_in) + 1

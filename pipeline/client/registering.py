@@ -7,6 +7,7 @@ from gkr_hnd.crypto.multilinear import variables
 from gkr_hnd.protocol.registration import SCHEMES, Model
 from gkr_hnd.workers import registrar
 from gkr_hnd.workers.home import files
+from gkr_hnd.workers.home.basis import Basis
 from gkr_hnd.workers.home.home import Home, PathLike
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.naming import claim_name
@@ -64,6 +65,7 @@ def install(
         home.models.tabulate(
             model, model.stages if Role.PROVER in home.keys else (), Role.VERIFIER in home.keys
         )
+        staging.keep_basis(Basis.REGISTERED)
         claim_name(home, model, name)
         home.models.install(staging, model, name)
     return home.models.get(model.id)

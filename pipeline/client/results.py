@@ -88,3 +88,6 @@ class Attestation:
     compared: list[str] = field(default_factory=list)  # what the caller gave, and found equal: `output`
     prover_is_registrar: bool = False  # as far as this home knows
     notes: list[str] = field(default_factory=list)  # what the receipt does not show
+    basis: str = ""  # what speaks for the model: registered, checked, pinned, signed or unchecked
+    offered_as: str | None = None  # a provider's name for the model, which is only that provider's word
+    offered_by: str | None = None

@@ -6,7 +6,8 @@ nothing is ever extracted under a name that the file chose.
 
 import math
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,18 +19,18 @@ from gkr_hnd.crypto.exact.rounding import pieces
 from gkr_hnd.crypto.header import with_header, without_header
 from gkr_hnd.protocol.registration import Model, Stage
 from gkr_hnd.protocol.wire.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_BYTES
+from gkr_hnd.workers.admission import Demands, Offer, admit
 from gkr_hnd.workers.home import files
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.models import (
     MAX_PARAMETER_BYTES,
     Staging,
-    check_tokenizer,
     read_parameters,
     read_registration,
     write_registration,
 )
-from gkr_hnd.workers.home.naming import adopt_name, claim_name, offer_name
+from gkr_hnd.workers.home.naming import offer_name
 from gkr_hnd.workers.home.weights import TYPES, as_matrix, as_stored, stored_shape
 
 
@@ -56,14 +57,45 @@ def export_model(home: Home, model: Model, stages: Sequence[str], path: Path) ->
                     add(member, np.ascontiguousarray(stored).tobytes())
 
 
-def import_model(home: Home, path: Path, name: str | None) -> tuple[str, Model, list[str]]:
+def import_model(
+    home: Home, path: Path, name: str | None, demands: Demands | None = None
+) -> tuple[str, Model, list[str]]:
     """The model's name here, the model, and the stages whose weights were checked and kept."""
+    with _reading(path):
+        archive = zipfile.ZipFile(path)
+    with archive:
+        with _reading(path):
+            offer = _offer(archive, path)
+        model = offer.model
+        offered = [s.name for s in model.stages.values() if any(_offered(archive, s, n) for n in _own(s))]
+        stages = offered if Role.PROVER in home.keys else []
+
+        def add_weights(staging: Staging) -> list[str]:
+            parameters = None
+            with _reading(path):
+                if stages and not model.deferred:
+                    data = _member(archive, "parameters", MAX_PARAMETER_BYTES)
+                    parameters = read_parameters(data, model.registration.parameters)
+                for stage in stages:
+                    _import_weights(archive, model.stages[stage], parameters or model.generators, staging)
+            if parameters:
+                home.models.add_parameters(parameters)
+            return stages
+
+        admitted = admit(home, offer, demands or Demands(), name, add_weights)
+    return admitted.name, admitted.model, stages
+
+
+def read_offer(path: Path) -> Offer:
+    """All of a bundle but its weights."""
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        return _offer(archive, path)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            size = path.stat().st_size
-            if any(member.header_offset + member.compress_size > size for member in archive.infolist()):
-                raise zipfile.BadZipFile("a member lies past the end of the file")
-            return _import(home, archive, name)
+        yield
     except OSError as error:
         raise BadInput(f"cannot read {path}: {error.strerror or error}") from None
     except (zipfile.BadZipFile, EOFError, UnicodeDecodeError, NotImplementedError, Rejected) as error:
@@ -72,35 +104,14 @@ def import_model(home: Home, path: Path, name: str | None) -> tuple[str, Model, 
         ) from None
 
 
-def _import(home: Home, archive: zipfile.ZipFile, name: str | None) -> tuple[str, Model, list[str]]:
-    suggested = without_header("bundle", _member(archive, "bundle", 4096)).decode()
+def _offer(archive: zipfile.ZipFile, path: Path) -> Offer:
+    size = path.stat().st_size
+    if any(member.header_offset + member.compress_size > size for member in archive.infolist()):
+        raise zipfile.BadZipFile("a member lies past the end of the file")
+    name = without_header("bundle", _member(archive, "bundle", 4096)).decode()
     model = read_registration(_member(archive, "registration", MAX_REGISTRATION_BYTES))
-    if model.registrar not in home.trusted(Role.REGISTRAR):
-        raise BadInput(
-            "this home does not trust the model's registrar; add it with `gkr-hnd trust add NAME IDENTITY`"
-        )
-    origin = None
-    if name is None:
-        name, origin = adopt_name(home, model.id, suggested, _signatures(archive))
-    files.check_name("model", name)
-    offered = [s.name for s in model.stages.values() if any(_offered(archive, s, name) for name in _own(s))]
-    stages = offered if Role.PROVER in home.keys else []
-    with home.models.staging() as staging:
-        parameters = None
-        if stages and not model.deferred:
-            data = _member(archive, "parameters", MAX_PARAMETER_BYTES)
-            parameters = read_parameters(data, model.registration.parameters)
-        for stage in stages:
-            _import_weights(archive, model.stages[stage], parameters or model.generators, staging)
-        if parameters:
-            home.models.add_parameters(parameters)
-        if model.registration.tokenizer:
-            staging.keep_tokenizer(check_tokenizer(model, _member(archive, "tokenizer", MAX_TOKENIZER_BYTES)))
-        home.models.tabulate(model, stages, Role.VERIFIER in home.keys)
-        if origin is None:
-            claim_name(home, model, name)
-        home.models.install(staging, model, name, origin)
-    return name, model, stages
+    tokenizer = _member(archive, "tokenizer", MAX_TOKENIZER_BYTES) if model.registration.tokenizer else b""
+    return Offer(model, tokenizer, name, _signatures(archive))
 
 
 def _signatures(archive: zipfile.ZipFile) -> bytes:

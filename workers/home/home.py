@@ -9,8 +9,10 @@ from typing import Self
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.header import with_header
 from gkr_hnd.crypto.keys import KEY_BYTES, SecretKey, key_id
+from gkr_hnd.protocol.registration import Model
 
 from . import files
+from .basis import Basis, best_basis
 from .identity import Identity, Role, format_identity, in_roles, parse_identity
 from .models import Models
 from .settings import Settings, new_config
@@ -99,6 +101,12 @@ class Home:
 
     def trusted(self, role: Role) -> list[bytes]:
         return list(dict.fromkeys(identity[role] for identity in self.parties().values() if role in identity))
+
+    def basis(self, model: Model) -> Basis | None:
+        """None if all that spoke for the model was a registrar whom this home no longer trusts."""
+        if model.registrar == self.identity.get(Role.REGISTRAR):
+            return Basis.REGISTERED
+        return best_basis(model, self.trusted(Role.REGISTRAR), self.models.recorded_basis(model))
 
     def name_of(self, key: bytes, role: Role | None = None) -> str:
         """What this home calls the holder of a key. With `role`, only if it trusts the key in that role."""

@@ -17,6 +17,7 @@ from gkr_hnd.protocol.wire.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_B
 from gkr_hnd.protocol.wire.signed import Signed
 
 from . import files
+from .basis import Basis, read_basis, write_basis
 from .cache import Cache
 from .names import Names, looks_like_id, short_id
 from .text import read_body, read_bytes
@@ -48,6 +49,9 @@ class Staging:
 
     def keep_tokenizer(self, data: bytes) -> None:
         files.write(self.path / _TOKENIZER, data)
+
+    def keep_basis(self, basis: Basis) -> None:
+        write_basis(self.path / "basis", basis)
 
 
 class Models:
@@ -99,6 +103,10 @@ class Models:
                 raise BadInput(f"{path} is the registration of another model")
             self._models[model_id] = model
         return self._models[model_id]
+
+    def recorded_basis(self, model: Model) -> Basis | None:
+        """As it was when the model came. `Home.basis` says what holds now."""
+        return read_basis(self.folder(model.id) / "basis")
 
     def tokenizer(self, model: Model) -> bytes:
         return check_tokenizer(model, read_bytes(self.folder(model.id) / _TOKENIZER, MAX_TOKENIZER_BYTES))

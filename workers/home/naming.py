@@ -69,6 +69,26 @@ def adopt_name(home: Home, model_id: bytes, name: str, signatures: bytes) -> tup
     return name, NOBODY
 
 
+def adopt_providers_name(home: Home, model_id: bytes, name: str, provider: bytes) -> tuple[str, bytes]:
+    """A name to ask by, if it is free, and its origin. `provider` is the key of the provider's prover."""
+    files.check_name("model", name)
+    if (origin := dict(home.models.naming.of(model_id)).get(name, NOBODY)) != NOBODY:
+        return name, origin or NOBODY  # it keeps the authority that it has
+    taken = {other.lower() for other, known in home.models.names().items() if known != model_id}
+    if looks_like_id(name) or name.lower() in taken:
+        return short_id(model_id), NOBODY
+    return name, provider
+
+
+def providers_name(home: Home, model_id: bytes) -> Named | None:
+    """What a provider calls the model. That is no evidence of which model it is."""
+    provers = home.trusted(Role.PROVER)
+    for name, origin in home.models.naming.of(model_id):
+        if origin and origin in provers:
+            return Named(name, home.name_of(origin, Role.PROVER))
+    return None
+
+
 def claim_name(home: Home, model: Model, name: str) -> None:
     """Before this home gives a name of its own choice. Jobs under that name keep their parties."""
     if others := [known for known in home.models.with_id(name) if known != model.id]:
