@@ -17,7 +17,6 @@ _DIGITS, _LIMBS, _BITS = 16, 12, 22
 _MASK = (1 << _BITS) - 1
 _TOP = 26  # bits of the top plane at most, which leaves float64 room for 32 terms
 _SLAB = 1 << 13  # terms between carries: each adds less than 2^49 to a digit
-_BYTE, _BIT = np.divmod(_BITS * np.arange(_LIMBS), 8)
 
 
 class Sums:
@@ -33,9 +32,10 @@ class Sums:
         `limbs` are those of v, from `to_limbs`. Only floats may have a shift.
         """
         from ..kernels.blocks import Plane, accumulate
+        from ..kernels.residues import recut
 
         groups, terms = values.shape[2:]
-        x = _recut(limbs).reshape(1, groups, terms, _LIMBS)
+        x = recut(limbs).reshape(1, groups, terms, _LIMBS)
         top = max(0, -((_TOP - bits) // _BITS))
         step = max(1, _SLAB // terms)
         for group in range(0, groups, step):
@@ -78,11 +78,3 @@ def fold(values: NDArray[Any], bits: int, limbs: Floats, shift: int = 0) -> Sums
 def fold_matrix(matrix: Matrix, limbs: Floats) -> Vector:
     """matrix @ v. Any further entries of v meet zeros."""
     return fold(matrix.stored, matrix.bits, limbs[: matrix.shape[1]], matrix.shift).scalars()
-
-
-def _recut(limbs: Floats) -> Floats:
-    """From limbs of 16 bits to limbs of 22, each read from the four bytes in which it lies."""
-    padded = np.zeros((limbs.size // limbs.shape[-1], 17), "<u2")
-    padded[:, :-1] = limbs.reshape(len(padded), -1)
-    words: NDArray[np.uint32] = np.ndarray((len(padded), 31), "<u4", padded, strides=(34, 1))
-    return np.asarray(words[:, _BYTE] >> _BIT & _MASK, np.float64, "C")

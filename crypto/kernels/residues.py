@@ -16,6 +16,14 @@ _P, _INT = int(P), types.int64
 _SCALAR, _ROOMY, _DOUBLE = ir.IntType(256), ir.IntType(320), ir.IntType(512)
 
 
+def recut(limbs: NDArray[np.float64]) -> NDArray[np.float64]:
+    """From 16 limbs of 16 bits along the last axis, to a row of 12 limbs of 22 bits for each scalar."""
+    narrow = np.require(limbs, np.float64, "CW").reshape(-1, 16)
+    wide = np.empty((len(narrow), 12))
+    _recut(narrow, wide)
+    return wide
+
+
 def reduce_digits(digits: NDArray[np.int64], bits: int) -> bytes:
     """Σ_k digits[…, k]·2^(bits·k) mod p, for any signed digits."""
     if (digits.shape[-1], bits) != (DIGITS, DIGIT_BITS):
@@ -82,3 +90,16 @@ def _reduce_one(b: Any, digits: Any, out: Any) -> None:
 def _reduce_all(digits: Any, out: Any) -> None:
     for i in range(len(digits)):
         _reduce_one(signed(digits.ctypes.data) + 8 * DIGITS * i, signed(out.ctypes.data) + SCALAR_BYTES * i)
+
+
+@kernel("void(float64[:, ::1], float64[:, ::1])")
+def _recut(narrow: Any, wide: Any) -> None:
+    for i in range(len(narrow)):
+        held = count = k = 0  # `count` bits wait in `held`
+        for j in range(16):
+            held |= int(narrow[i, j]) << count
+            count += 16
+            if count >= DIGIT_BITS:
+                wide[i, k] = held & (1 << DIGIT_BITS) - 1
+                held, count, k = held >> DIGIT_BITS, count - DIGIT_BITS, k + 1
+        wide[i, k] = held

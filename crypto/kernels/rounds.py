@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import field
-from ..field import SCALAR_BYTES, P, Scalar, Vector
+from ..field import SCALAR_BYTES, ZERO, P, Scalar, Vector
 from .compiling import kernel, signed
 from .residues import add, copy, multiply, subtract
 
@@ -34,7 +34,7 @@ class Factors:
 
     def bind(self, r: Scalar) -> None:
         self._length = -(-self._length // 2)
-        _bind(self._tables, self._length, _encoded(field.vector([r, 0])))
+        _bind(self._tables, self._length, _encoded(field.vector([r, ZERO])))
 
     def first(self) -> list[Vector]:
         """For each factor, the first entry of each row."""
@@ -43,8 +43,11 @@ class Factors:
 
 
 def _encoded(scalars: Vector) -> NDArray[np.uint8]:
-    data = bytearray(field.to_bytes(scalars.ravel() % P))
-    return np.frombuffer(data, np.uint8).reshape(*scalars.shape, SCALAR_BYTES)
+    """Reducing takes longer than encoding, and most tables are reduced already."""
+    numbers = scalars.ravel().tolist()
+    if min(numbers) < 0 or max(numbers) >= P:
+        numbers = [number % P for number in numbers]
+    return np.frombuffer(bytearray(field.to_bytes(numbers)), np.uint8).reshape(*scalars.shape, SCALAR_BYTES)
 
 
 @kernel(f"void({_TABLES}, int64, {_SCALARS}, int64, {_SCALARS})")
