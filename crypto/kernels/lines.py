@@ -45,6 +45,10 @@ class Lines:
         peak, line = _measure(*self._source, columns)
         self.peak, self.line_norm, self.column_norm = float(peak), math.sqrt(line), math.sqrt(columns.max())
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy must not keep the original's address."""
+        return Lines, (self._stored, self._source[1])
+
     def multiply(self, x: NDArray[np.float64], transposed: bool, limit: float) -> NDArray[np.int64] | None:
         """x times the matrix or its transpose, or None if a row of x has a norm of `limit` or more."""
         inner, width = self._stored.shape[::-1] if transposed else self._stored.shape

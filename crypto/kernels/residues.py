@@ -18,7 +18,7 @@ _SCALAR, _ROOMY, _DOUBLE = ir.IntType(256), ir.IntType(320), ir.IntType(512)
 
 def recut(limbs: NDArray[np.float64]) -> NDArray[np.float64]:
     """From 16 limbs of 16 bits along the last axis, to a row of 12 limbs of 22 bits for each scalar."""
-    narrow = np.require(limbs, np.float64, "CW").reshape(-1, 16)
+    narrow = np.require(limbs, np.float64, ["C", "W"]).reshape(-1, 16)
     wide = np.empty((len(narrow), 12))
     _recut(narrow, wide)
     return wide

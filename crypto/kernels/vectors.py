@@ -65,22 +65,27 @@ def widen(b: Any, kind: Any, source: Any, count: Any, target: Any, step: Any, sc
 @instruction(types.UniTuple(_REAL, ROWS), *[_INT] * 6)
 def dots(b: Any, kind: Any, source: Any, step: Any, rows: Any, x: Any, count: Any) -> Any:
     """The products of x with `rows` lines of floats, `step` bytes apart. The last fills up to `ROWS`."""
-    lines, whole = _lines(b, source, step, rows), b.and_(count, I64(-GROUP))
+    lines = _lines(b, source, step, rows)
     results = [cgutils.alloca_once_value(b, _DOUBLE(0)) for _ in lines]
 
     def emit(kind: int) -> None:
-        for lanes, start, stop in ((GROUP, I64(0), whole), (1, whole, count)):
-            sums, paired = [_zeros(b, lanes) for _ in lines], kind == BFLOAT16 and lanes > 1
+        group = 16 if kind == BFLOAT16 else GROUP
+        whole = b.and_(count, I64(-group))
+        for lanes, start, stop in ((group, I64(0), whole), (1, whole, count)):
+            sums = [_zeros(b, min(lanes, GROUP)) for _ in lines]
             with cgutils.for_range_slice(b, start, stop, I64(lanes)) as (i, _):
                 factor = _load(b, b.add(x, b.mul(i, I64(8))), _DOUBLE, lanes)
-                factor = _pick(b, factor, [*range(0, lanes, 2), *range(1, lanes, 2)]) if paired else factor
                 for total, line in zip(sums, lines, strict=True):
                     address = b.add(line, b.mul(i, I64(SIZES[kind])))
                     _prefetch(b, b.add(address, b.mul(step, I64(ROWS))))
-                    weights = _evens_then_odds(b, address) if paired else _floats(b, kind, address, lanes)
-                    _multiply_add(b, total, weights, factor)
+                    if lanes == 16:
+                        for weights, order in _unconverted(b, address):
+                            _multiply_add(b, total, weights, _pick(b, factor, order))
+                    else:
+                        _multiply_add(b, total, _floats(b, kind, address, lanes), factor)
+            scale = _DOUBLE(2.0 ** (1023 - 127) if lanes == 16 else 1.0)
             for result, total in zip(results, sums, strict=True):
-                b.store(b.fadd(b.load(result), _total(b, b.load(total))), result)
+                b.store(b.fadd(b.load(result), b.fmul(_total(b, b.load(total)), scale)), result)
 
     _for_kind(b, kind, range(INT64), emit)
     return cgutils.pack_array(b, [b.load(result) for result in results])
@@ -134,14 +139,18 @@ def _floats(b: Any, kind: int, address: Any, lanes: int) -> Any:
     return b.fpext(narrow, _V(_DOUBLE, lanes))
 
 
-def _evens_then_odds(b: Any, address: Any) -> Any:
-    """A group of bfloat16. In this order they are widened within the 32-bit words that hold them."""
-    words = _load(b, address, I32, GROUP // 2)
-    halves = b.shl(words, words.type(16)), b.and_(words, words.type(-1 << 16))
-    evens, odds = (
-        b.fpext(b.bitcast(half, _V(_FLOAT, GROUP // 2)), _V(_DOUBLE, GROUP // 2)) for half in halves
-    )
-    return b.shuffle_vector(evens, odds, _V(I32, GROUP)(list(range(GROUP))))
+def _unconverted(b: Any, address: Any) -> Iterator[tuple[Any, list[int]]]:
+    """Sixteen bfloat16 as float64 times 2^(127 − 1023), in two parts, with the places that each came from.
+
+    Moving bits is quicker than converting: the sign stays on top, and the rest goes three bits down, behind
+    the longer exponent. That scale changes no sum: float64 has room for it.
+    """
+    words, longs = _load(b, address, I32, 8), _V(I64, 4)
+    for place, top in enumerate((b.shl(words, words.type(16)), words)):
+        pairs = b.bitcast(b.ashr(top, words.type(3)), longs)
+        both = b.shuffle_vector(b.shl(pairs, longs(32)), pairs, _V(I32, 8)(list(range(8))))
+        weights = b.bitcast(b.and_(both, both.type(0x8FFFE << 44)), _V(_DOUBLE, 8))
+        yield weights, [*range(place, 16, 4), *range(place + 2, 16, 4)]
 
 
 def _half_to_single(b: Any, bits: Any) -> Any:

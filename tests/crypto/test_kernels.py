@@ -1,5 +1,7 @@
 """The compiled kernels against Python's integers, on any number of threads and on any processor."""
 
+import copy
+import ctypes
 import multiprocessing
 import os
 import random
@@ -7,7 +9,9 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +27,7 @@ from gkr_hnd.crypto.exact.folds import Sums, fold_matrix
 from gkr_hnd.crypto.exact.limbs import to_limbs
 from gkr_hnd.crypto.exact.matrix import BOUND, Matrix, matmul
 from gkr_hnd.crypto.field import P
+from gkr_hnd.crypto.kernels import team
 from gkr_hnd.crypto.kernels.residues import reduce_digits
 
 TYPES = [bfloat16, np.float16, np.float32, np.float64]
@@ -129,6 +134,33 @@ def test_shapes_are_checked_before_a_kernel_runs():
         fold_matrix(matrix, to_limbs(scalars(3)))
     with pytest.raises(ValueError, match="cannot add"):
         Sums(1, 7).add(..., matrix.stored[None, :, None], 22, to_limbs(scalars(4)))
+
+
+def test_a_copy_reads_its_own_memory():
+    stored = np.ones((2, 2), bfloat16)
+    matrix = Matrix(stored)
+    assert matrix.bits == 1
+    copied = copy.deepcopy(matrix)
+    stored[:] = 0
+    assert matmul(np.array([[1, 2]]), copied).tolist() == [[3, 3]]
+
+
+def test_helpers_take_chunks_even_after_they_have_slept():
+    @ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
+    def task(job, chunk):
+        taken.append((job, chunk, threading.get_ident()))
+        with suppress(threading.BrokenBarrierError):
+            meeting.wait(3)
+
+    with all_cores(3):
+        for job in range(5):  # a helper that is just falling asleep may miss one
+            time.sleep(0.1)
+            taken, meeting = [], threading.Barrier(3)
+            team.run(team.local.board, ctypes.cast(task, ctypes.c_void_p).value, job, 3)
+            assert sorted(entry[:2] for entry in taken) == [(job, 0), (job, 1), (job, 2)]
+            if not meeting.broken:
+                break
+    assert len({thread for *_, thread in taken}) == 3
 
 
 def work(threads):
