@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -49,7 +49,7 @@ class Report:
     def __init__(self, as_json: bool):
         self.as_json = as_json
         self.known: dict[str, Any] = {}  # goes into the JSON object, however the command ends
-        self._print = say
+        self._print: Callable[[str], None] = say
 
     def will_write(self, *paths: Path | None, text: bool = False) -> None:
         """Checks a command's outputs. If one takes standard output, the outcome goes to standard error."""

@@ -84,7 +84,8 @@ def ask(
 
     placed, asked = order(seed := decoding.seed), None
     if decoding.temperature and "seed" not in given and (generation := placed.job.request.generation):
-        if (owed := seeds.owed(ledger, asked := seeds.question(model.id, generation))) is not None:
+        asked = seeds.question(model.id, generation)
+        if (owed := seeds.owed(ledger, asked)) is not None:
             placed = order(seed := owed)
     ledger.add(placed, name, {"pace": Pace(stream, question.shared).encode()})
     if asked:
