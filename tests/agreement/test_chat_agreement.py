@@ -52,7 +52,7 @@ def their_logits(folder, sequences):
 def test_a_published_model():
     from transformers import AutoTokenizer
 
-    folder = locate(MODEL)
+    folder = path if (path := locate(MODEL)).is_dir() else path.parent
     tokenizer = AutoTokenizer.from_pretrained(folder)
     turns = ([{"role": "user", "content": text}] for text in TEXTS)
     sequences = [tokenizer.apply_chat_template(turn, return_dict=False)[:LENGTH] for turn in turns]
