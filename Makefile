@@ -24,6 +24,7 @@ lowest:
 	$(LOWEST)/pytest -q $(addprefix tests/pipeline/test_,public_surface.py help.py input_files.py prompts.py gpt2_checkpoints.py)
 
 # AGREEMENT_MODEL names another model than distilgpt2, and AGREEMENT_BITS other fraction bits than 20.
+# AGREEMENT_CHAT_MODEL names another than SmolLM2-135M-Instruct, and AGREEMENT_LENGTH cuts its five texts.
 agreement: .venv/.dev .venv/.agreement
 	$(BIN)/pytest -m agreement -s tests/agreement $(PYTEST_ARGS)
 
