@@ -20,14 +20,21 @@ class Client:
     def submit(self, model, x, *, corrections=None, expires_in=86_400): ...
     def submit_prompt(
         self, model, prompt, *, max_new_tokens=None, temperature=None, top_k=None, top_p=None, seed=None,
+        min_p=None, repetition_penalty=None, presence_penalty=None, frequency_penalty=None, stop=None,
         expires_in=86_400,
     ): ...  # fmt: skip
     def result(self, job, *, timeout=600, serve=False, progress=None): ...
     def run(self, model, x, *, corrections=None, timeout=600): ...
     def generate(
         self, model, prompt, *, max_new_tokens=None, temperature=None, top_k=None, top_p=None, seed=None,
+        min_p=None, repetition_penalty=None, presence_penalty=None, frequency_penalty=None, stop=None,
         timeout=600,
     ): ...  # fmt: skip
+    def submit_chat(self, model, messages, *, expires_in=86_400, **options): ...
+    def chat(self, model, messages, *, timeout=600, **options): ...
+    def stream(
+        self, model, *, prompt=None, messages=None, timeout=600, expires_in=86_400, progress=None, **options
+    ): ...
     def status(self, job): ...
     def cancel(self, job): ...
     def audit(self, receipt, *, output=None): ...
@@ -36,8 +43,9 @@ class Client:
 
 FIELDS = {
     "JobStatus": "job model status blocks block step reason detail",
-    "Result": "job model_id output receipt shared_home generated",
-    "Generated": "tokens text prompt_tokens prompt max_new_tokens temperature top_k top_p seed",
+    "Result": "job model_id output receipt shared_home generated reused_tokens witness_bytes",
+    "Generated": "tokens text prompt_tokens prompt max_new_tokens temperature top_k top_p seed min_p "
+    "repetition_penalty presence_penalty frequency_penalty stop finish_reason ended_by",
     "Attestation": "job model model_id relation rows input_digest output_digest corrections history "
     "registrar client verifier provers evaluators shared_home generated",
 }
@@ -46,11 +54,16 @@ REASONS = (
     "malformed version signature wrong-key binding untrusted registration sumcheck opening witness range "
     "input output corrections evaluation chain stopping"
 )
-SETTINGS = "broker jobs_in_flight megabytes_in_flight evaluator_deadline step_deadline"
+SETTINGS = "broker jobs_in_flight megabytes_in_flight evaluator_deadline step_deadline "
+SETTINGS += "segment_megabytes cache_megabytes"
 
 # `_` is an argument and `[_]` an optional one. `--a` is a switch; `--a=` takes a value, `--a=1` has a
 # default, `--a=!` is required and `--a=*` may be repeated.
 EVERYWHERE = "--home= --broker= --json"
+GENERATING = (
+    "_ [_] --prompt-file= --max-new-tokens= --temperature= --top-k= --top-p= --seed= --receipt= --timeout=600 "
+    "--expires-in=86400 --min-p= --repetition-penalty= --presence-penalty= --frequency-penalty= --stop=*"
+)
 COMMANDS = {
     "demo": "",
     "bench": "[_] --full --output= --plot=",
@@ -61,8 +74,8 @@ COMMANDS = {
     "submit": "_ --input=! --corrections= --expires-in=86400",
     "result": "_ --output= --receipt= --timeout=600",
     "run": "_ --input=! --corrections= --output= --receipt= --timeout=600 --expires-in=86400",
-    "generate": "_ [_] --prompt-file= --max-new-tokens= --temperature= --top-k= --top-p= --seed= --receipt= "
-    "--timeout=600 --expires-in=86400",
+    "generate": GENERATING,
+    "chat": f"{GENERATING} --system= --messages=",
     "status": "[_]",
     "cancel": "_",
     "audit": "_ --output=",
@@ -82,7 +95,7 @@ COMMANDS = {
 
 
 def test_the_python_names():
-    assert set(pipeline.__all__) >= {"Client", "Error", "Reason", *ERRORS, *FIELDS}
+    assert set(pipeline.__all__) >= {"Client", "Stream", "Error", "Reason", *ERRORS, *FIELDS}
     assert all(getattr(pipeline, name).__name__ == name for name in pipeline.__all__)
 
 
