@@ -47,7 +47,9 @@ class Matrix:
     """Registered weights: the integers stored·2^shift, left in the type and the memory that they came in."""
 
     def __init__(self, stored: NDArray[Any], shift: int = 0):
-        if stored.ndim != 2 or not stored.size or stored.dtype not in STORED_TYPES:
+        if stored.ndim != 2 or not (
+            stored.size and stored.dtype.isnative and stored.dtype.name in STORED_TYPES
+        ):
             raise ValueError(f"weights cannot be {stored.dtype} of shape {stored.shape}")
         self.stored = np.asarray(stored) if stored.flags.forc else np.ascontiguousarray(stored)
         self.shift = shift

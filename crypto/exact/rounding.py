@@ -4,13 +4,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from ml_dtypes import bfloat16
 from numpy.typing import NDArray
 
 from ..errors import BadInput, Overflow
 
-STORED_TYPES = tuple(map(np.dtype, (bfloat16, np.float16, np.float32, np.float64)))  # narrowest first
+STORED_TYPES = ("bfloat16", "float16", "float32", "float64")  # narrowest first
 CACHED = 1 << 16  # entries that are widened at a time, so that they are used while in cache
+
+
+def stored_type(name: str) -> np.dtype[Any]:
+    if name == "bfloat16":
+        import ml_dtypes  # noqa: F401  (it teaches NumPy that name, and can take a second to load)
+    return np.dtype(name)
 
 
 def pieces(values: NDArray[Any]) -> Iterator[slice]:
@@ -29,7 +34,7 @@ def quantise(values: NDArray[Any], fraction_bits: int, what: str) -> NDArray[np.
 def quantise_narrow(values: NDArray[Any], fraction_bits: int, what: str) -> NDArray[Any]:
     """q_s(x)/s, C-contiguous, in the narrowest type that holds it. That is never wider than x's own."""
     _check(values, fraction_bits, what)
-    for kind in STORED_TYPES:
+    for kind in map(stored_type, STORED_TYPES):
         stored = np.empty(values.shape, kind)
         for rows in pieces(values):
             exact = _round(values[rows].astype(np.float64), fraction_bits) * 2.0**-fraction_bits

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from . import team
 from .compiling import TASK, kernel, passing, scratch
-from .vectors import GROUP, KINDS, PANEL, ROWS, SIZES, power_of_two, prefetch, tile, widen
+from .vectors import GROUP, PANEL, ROWS, SIZES, kind_of, power_of_two, prefetch, tile, widen
 
 # The rows and terms of a block, where memory runs along the terms, and where it runs across them.
 _ALONG, _ACROSS = (64, 256), (256, 64)
@@ -80,7 +80,7 @@ def accumulate(out: NDArray[np.int64], values: NDArray[Any], plane: Plane, x: ND
         values = values.copy()
     x = np.ascontiguousarray(x, np.float64)
     height, longest = _ALONG if values.strides[3] == values.itemsize else _ACROSS
-    source = KINDS[values.dtype], *plane, values.ctypes.data, rows, groups, terms, *values.strides
+    source = kind_of(values.dtype), *plane, values.ctypes.data, rows, groups, terms, *values.strides
     target = x.ctypes.data, len(x), out.ctypes.data, *out.strides[:2]
     job = np.array([*source, *target, height, min(run, longest)], np.int64)
     team.run(team.local.board, _multiply.address, job.ctypes.data, tables * -(-rows // height))

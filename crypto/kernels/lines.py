@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from . import team
 from .compiling import TASK, floats_at, integers_at, kernel, passing, scratch, signed
 from .team import run
-from .vectors import GROUP, KINDS, ROWS, SIZES, dots, power_of_two, widen
+from .vectors import GROUP, ROWS, SIZES, dots, kind_of, power_of_two, widen
 
 _CHUNK, _CHUNKS = 1 << 15, 32  # the fewest entries of a chunk, and the most chunks
 _PIECE = 1024  # entries of a line that are widened at a time
@@ -40,7 +40,7 @@ class Lines:
         if stored.ndim != 2 or stored.dtype == np.int64 or not stored.flags.c_contiguous:
             raise ValueError("lines must be floats that lie one after another")
         self._stored = stored  # keeps the address alive
-        self._source = KINDS[stored.dtype], shift, stored.ctypes.data, *stored.shape
+        self._source = kind_of(stored.dtype), shift, stored.ctypes.data, *stored.shape
         columns = np.zeros(stored.shape[1])
         peak, line = _measure(*self._source, columns)
         self.peak, self.line_norm, self.column_norm = float(peak), math.sqrt(line), math.sqrt(columns.max())

@@ -10,22 +10,26 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from ml_dtypes import bfloat16
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 
 from .compiling import I32, I64, instruction, pointer
 
-KINDS = {np.dtype(t): k for k, t in enumerate((bfloat16, np.float16, np.float32, np.float64, np.int64))}
-BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT64 = KINDS.values()
-SIZES = tuple(dtype.itemsize for dtype in KINDS)
+_NAMES, SIZES = ("bfloat16", "float16", "float32", "float64", "int64"), (2, 2, 4, 8, 8)
+BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT64 = range(len(_NAMES))
 ROWS, PANEL, GROUP = 4, 12, 8  # 4 × 12 sums, and their operands, fill the 16 registers of AVX2
 
 _I16, _FLOAT, _DOUBLE, _V = ir.IntType(16), ir.FloatType(), ir.DoubleType(), ir.VectorType
 _INT, _REAL = types.int64, types.float64
 _TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
 _READS_HALVES = "+f16c" in _FEATURES.split(",") or _TRIPLE.startswith(("aarch64", "arm64"))
+
+
+def kind_of(dtype: np.dtype[Any]) -> int:
+    if not dtype.isnative or (name := dtype.name) not in _NAMES:
+        raise ValueError(f"no kernel reads {dtype}")
+    return _NAMES.index(name)
 
 
 @instruction(_REAL, _INT)
@@ -59,7 +63,7 @@ def widen(b: Any, kind: Any, source: Any, count: Any, target: Any, step: Any, sc
         with plainly:
             _for_kind(b, kind, range(INT64), partial(emit, cuts=False))
         with otherwise:
-            _for_kind(b, kind, range(len(KINDS)), partial(emit, cuts=True))
+            _for_kind(b, kind, range(len(_NAMES)), partial(emit, cuts=True))
 
 
 @instruction(types.UniTuple(_REAL, ROWS), *[_INT] * 6)

@@ -15,7 +15,7 @@ import numpy as np
 from gkr_hnd.crypto.commitments.tiles import Committer
 from gkr_hnd.crypto.errors import BadInput, Rejected
 from gkr_hnd.crypto.exact.matrix import Matrix, peak
-from gkr_hnd.crypto.exact.rounding import pieces
+from gkr_hnd.crypto.exact.rounding import STORED_TYPES, pieces, stored_type
 from gkr_hnd.crypto.header import with_header, without_header
 from gkr_hnd.protocol.registration import Model, Stage
 from gkr_hnd.protocol.wire.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_BYTES
@@ -31,7 +31,7 @@ from gkr_hnd.workers.home.models import (
     write_registration,
 )
 from gkr_hnd.workers.home.naming import offer_name
-from gkr_hnd.workers.home.weights import TYPES, as_matrix, as_stored, stored_shape
+from gkr_hnd.workers.home.weights import as_matrix, as_stored, stored_shape
 
 
 def export_model(home: Home, model: Model, stages: Sequence[str], path: Path) -> None:
@@ -128,7 +128,7 @@ def _weights_member(stage: Stage, name: str, kind: str) -> str:
 
 def _offered(archive: zipfile.ZipFile, stage: Stage, name: str) -> str | None:
     """The type in which the bundle holds this tensor."""
-    kinds = TYPES if stage.model.format > 1 else ["float64"]
+    kinds = STORED_TYPES if stage.model.format > 1 else ["float64"]
     return next((kind for kind in kinds if _weights_member(stage, name, kind) in archive.NameToInfo), None)
 
 
@@ -142,10 +142,12 @@ def _import_weights(archive: zipfile.ZipFile, stage: Stage, committer: Committer
     matrices = {}
     for name in stage.held:
         kind, shape = _offered(archive, stage, name) or "float64", stored_shape(stage, name)
-        size = TYPES[kind].itemsize * math.prod(shape)
+        size = stored_type(kind).itemsize * math.prod(shape)
         if len(data := _member(archive, _weights_member(stage, name, kind), size)) != size:
             raise wrong
-        matrices[name] = matrix = as_matrix(stage, name, np.frombuffer(data, TYPES[kind]).reshape(shape))
+        matrices[name] = matrix = as_matrix(
+            stage, name, np.frombuffer(data, stored_type(kind)).reshape(shape)
+        )
         lying = matrix if matrix.by_rows else matrix.T
         for values in map(lying.widen, pieces(lying.stored)):
             if not np.isfinite(values).all() or peak(values) >> 62 or (values != np.trunc(values)).any():

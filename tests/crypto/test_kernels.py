@@ -236,13 +236,13 @@ def test_a_package_that_cannot_be_written(tmp_path, writable):
     assert bool(list(tmp_path.rglob("*.nbc"))) == writable
 
 
-def test_an_audit_does_not_load_numba(tmp_path):
+def test_an_audit_loads_no_slow_library(tmp_path):
     golden = Path(__file__).parents[1] / "golden" / "v1"
     script = """if True:
         import pathlib, sys, gkr_hnd.pipeline.cli
         for receipt in sys.argv[2:]:
             print(gkr_hnd.pipeline.Client(sys.argv[1]).audit(pathlib.Path(receipt).read_bytes()).job)
-        print("numba" in sys.modules)
+        print("numba" in sys.modules or "ml_dtypes" in sys.modules)
     """
     receipts = [golden / f"{kind}.receipt" for kind in ("derived", "field", "gpt2")]
     *jobs, loaded = python(

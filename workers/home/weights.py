@@ -12,13 +12,10 @@ from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.exact.matrix import Matrix
-from gkr_hnd.crypto.exact.rounding import STORED_TYPES
+from gkr_hnd.crypto.exact.rounding import stored_type
 from gkr_hnd.protocol.registration import Stage
 
 from . import files
-
-TYPES = {np.dtype(kind).name: np.dtype(kind) for kind in STORED_TYPES}
-_BFLOAT16 = TYPES["bfloat16"]
 
 
 def weight_file(folder: Path, stage: str, name: str) -> Path:
@@ -31,7 +28,9 @@ def weight_files(folder: Path, stage: Stage) -> dict[str, Path]:
 
 def save(path: Path, stored: NDArray[Any]) -> None:
     with files.writing(path) as file:
-        np.save(file, stored.view(np.uint16) if stored.dtype == _BFLOAT16 else stored, allow_pickle=False)
+        np.save(
+            file, stored.view(np.uint16) if stored.dtype.name == "bfloat16" else stored, allow_pickle=False
+        )
 
 
 def stored_shape(stage: Stage, name: str) -> tuple[int, ...]:
@@ -57,7 +56,7 @@ def load_matrices(folder: Path, stage: Stage) -> dict[str, Matrix]:
         try:
             stored = np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
             matrices[name] = as_matrix(
-                stage, name, stored.view(_BFLOAT16) if stored.dtype == np.uint16 else stored
+                stage, name, stored.view(stored_type("bfloat16")) if stored.dtype == np.uint16 else stored
             )
         except (OSError, ValueError, EOFError) as error:
             raise BadInput(f"{path.name} is damaged ({error}); register or import the model again") from None
