@@ -61,8 +61,9 @@ SETTINGS += "segment_megabytes cache_megabytes"
 # default, `--a=!` is required and `--a=*` may be repeated.
 EVERYWHERE = "--home= --broker= --json"
 GENERATING = (
-    "_ [_] --prompt-file= --max-new-tokens= --temperature= --top-k= --top-p= --seed= --receipt= --timeout=600 "
-    "--expires-in=86400 --min-p= --repetition-penalty= --presence-penalty= --frequency-penalty= --stop=*"
+    "_ [_] --prompt-file= --max-new-tokens= --temperature= --top-k= --top-p= --seed= --receipt= "
+    "--timeout=600 --expires-in=86400 --min-p= --stop=* "
+    "--repetition-penalty= --presence-penalty= --frequency-penalty="
 )
 COMMANDS = {
     "demo": "",
