@@ -11,10 +11,10 @@ from gkr_hnd.protocol.model.ops import Execute
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.workers.home.home import Home
 
-from ..client.registering import install
 from ..formats.checkpoint import open_checkpoint
 from ..formats.sample import embedded
 from ..formats.sources import HND_TINY
+from .models import install
 from .replay import replay
 from .roles import Roles
 from .timing import Figures, Stopwatch

@@ -1,6 +1,7 @@
 """The shapes that the paper measures, filled with random weights."""
 
 import zlib
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,11 @@ from gkr_hnd.crypto.exact.matrix import Floats
 from gkr_hnd.protocol.families.hnd import Hnd
 from gkr_hnd.protocol.registration import stage_tensors
 from gkr_hnd.workers.registrar import Source
+
+from ..client import registering
+
+# The paper's commitments, with which each block's proof holds its own opening.
+install = partial(registering.install, commitment="kzg")
 
 
 def backbone(width: int, heads: int, d_ff: int, blocks: int) -> Hnd:

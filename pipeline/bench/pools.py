@@ -10,11 +10,10 @@ from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.workers.home.home import Home
 
 from ..client.client import Client
-from ..client.registering import install
 from ..cluster.pools import Plan, Size
 from ..cluster.supervisor import Cluster
 from .experiments import hnd_tiny, prompt_input
-from .models import backbone, random_input, random_source
+from .models import backbone, install, random_input, random_source
 from .roles import Roles
 from .timing import Figures, Stopwatch, summary
 

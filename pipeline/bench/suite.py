@@ -15,11 +15,10 @@ from gkr_hnd.protocol.registration import Model
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.registrar import Source
 
-from ..client.registering import install
 from ..formats.checkpoint import open_checkpoint
 from ..formats.sources import locate
 from . import experiments, generation, jobs, pools, profile, projection, roles, synthetic
-from .models import SHAPES, random_source
+from .models import SHAPES, install, random_source
 from .timing import Figures
 
 _TOKENS = (8, 32, 128, 512, 1024)

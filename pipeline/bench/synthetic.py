@@ -5,8 +5,7 @@ from threadpoolctl import threadpool_limits
 
 from gkr_hnd.workers.home.home import Home
 
-from ..client.registering import install
-from .models import backbone, random_input, random_source
+from .models import backbone, install, random_input, random_source
 from .roles import Roles
 from .timing import Figures, Stopwatch, summary
 
