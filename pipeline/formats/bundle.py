@@ -133,8 +133,10 @@ def _offered(archive: zipfile.ZipFile, stage: Stage, name: str) -> str | None:
 
 
 def _own(stage: Stage) -> list[str]:
-    """A stage is offered if one of these is. A tied head may have none but the embedding."""
-    return [name for name, place in stage.held.items() if place.origin[0] == stage.name] or list(stage.held)
+    """A stage is offered if one of these is: its tensors that no other stage shares, if it has any."""
+    others = (other for other in stage.model.stages.values() if other.name != stage.name)
+    shared = {place.origin for other in others for place in other.held.values()}
+    return [name for name, place in stage.held.items() if place.origin not in shared] or list(stage.held)
 
 
 def _import_weights(archive: zipfile.ZipFile, stage: Stage, committer: Committer, staging: Staging) -> None:
