@@ -38,10 +38,11 @@ def twice(honest):
 def rigged(work):
     def run(task):
         name = f"{task.step}_{task.stage}"
+        here = f"{name}@{task.job.id.hex()}@{len(task.starts)}"  # only in this segment of this job
         action = action_for(name) or action_for("all")
         with (HOME / "steps.log").open("a") as log:
             log.write(f"{task.job.root.hex()} {name} {os.getpid()}\n")
-        while action_for(name) == "hang":
+        while "hang" in (action_for(name), action_for(here)):
             time.sleep(0.02)
         match action:
             case "die":
