@@ -34,8 +34,7 @@ from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.sumcheck import prove_sumcheck
 from gkr_hnd.crypto.transcript import Transcript
 from gkr_hnd.protocol import audit, verdict
-from gkr_hnd.protocol.families import gpt2
-from gkr_hnd.protocol.model import fixedpoint
+from gkr_hnd.protocol.model import attention, fixedpoint
 from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.relations import products
 from gkr_hnd.protocol.relations.channel import Verifying
@@ -262,14 +261,14 @@ def test_padding_that_makes_up_for_a_false_product(s, term, reason, step):
 
 
 def test_a_softmax_that_counts_its_padding():
-    s, softmax = scene("generation"), gpt2.softmax
+    s, softmax = scene("generation"), attention.softmax
 
     def padded(scores, visible, bits):
         more = [(0, 0), (0, 8 - scores.shape[-1])]
         weights = softmax(np.pad(scores, [(0, 0), *more]), np.pad(visible, more, constant_values=True), bits)
         return weights[..., : scores.shape[-1]]
 
-    with patch.object(gpt2, "softmax", padded):
+    with patch.object(attention, "softmax", padded):
         run = s.execute("0")
     with rejected(Reason.EVALUATION, "0", "settle"):
         s.finish(run)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.homes import TILE, hnd_checkpoint, serve
+from support.live_harness import PATIENCE
 from support.parties import rejected, small_hnd
 
 from gkr_hnd.crypto.errors import BadInput, Reason
@@ -88,6 +89,16 @@ def test_a_queued_job_is_finished_and_a_rejection_is_remembered(home):
     assert client.result(serve(home, JOBS["queued"])).output.tolist() == output("supplied").tolist()
     with rejected(Reason.OPENING, "0", "verify"):
         client.result(JOBS["rejected"])
+
+
+def test_real_workers_finish_the_stored_job_and_run_new_ones(home, lab):
+    lab.up(home)
+    client = Client(home)
+    for kind, job in [("supplied", JOBS["queued"]), *((kind, submit(client, kind)) for kind in KINDS)]:
+        result = client.result(job, timeout=PATIENCE)
+        assert client.audit(result.receipt, output=output(kind)).model_id == MODELS[KINDS[kind]]
+        # So the first release can audit it too.
+        assert result.receipt.partition(b"\n")[0] == receipt(kind).partition(b"\n")[0]
 
 
 def test_the_old_keys_and_parameters_register_a_new_model(home, tmp_path):

@@ -72,7 +72,9 @@ class Batch:
         return [self.client.status(job).status for job in self.jobs]
 
     def in_flight(self):
-        wait_for(lambda: "accepted" in self.client.status(self.jobs[0]).blocks.values(), "a first verdict")
+        wait_for(
+            lambda: {*self.client.status(self.jobs[0]).blocks.values()} != {"pending"}, "a first verdict"
+        )
         return self
 
     def check(self):

@@ -39,6 +39,7 @@ SENDERS = {
     Step.EVALUATE: {"verifier"},
     Step.SETTLE: {"evaluator", "second"},
     Step.COMPOSE: {"verifier"},
+    Step.RECALL: set(),  # only `embed` has one
     Step.FAIL: {"verifier", "prover", "evaluator", "second"},
 }
 
@@ -139,7 +140,7 @@ def test_the_posted_request_must_be_the_messages(desk):
     assert "no such stage" in deliver(stage="9")
     assert "another model" in deliver(model=desk.home.models.find("hnd-tiny").id)
     desk.post(job.request.verifier, job.root, other.signed)
-    assert "not the message's" in deliver()
+    assert deliver() == "dropped: reason malformed: this is not a posting record"
     desk.post(job.request.verifier, job.root, badly_signed(job.signed))
     assert "signature" in deliver()
 
@@ -191,7 +192,8 @@ def test_a_job_that_is_not_in_the_ledger_is_not_composed(desk):
     desk.post(job.request.verifier, job.root, signed)
     for step, work in ((Step.COMPOSE, ending.compose), (Step.FAIL, ending.fail)):
         payload = Failure(Step.VERIFY, Cause.CANNOT, "").encode()
-        assert desk.deliver(job, step, "verifier", work=work, payload=payload) == "skipped: the job has ended"
+        outcome = desk.deliver(job, step, "verifier", work=work, payload=payload)
+        assert outcome == "skipped: the job has ended, or moved on"
 
 
 def test_a_remembered_result_must_be_ours_and_of_this_step(desk):

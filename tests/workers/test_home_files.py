@@ -177,8 +177,8 @@ def test_a_registration_that_stops_at_any_of_its_renames(template, home, monkeyp
         return replace(path, target)
 
     monkeypatch.setattr(Path, "replace", stopping)
-    # Ten tensors are written and then moved, and the registration and the name follow.
-    for allowed in (0, 9, 10, 15, 20, 21):
+    # Six matrices are written and then moved, and the registration and the name follow.
+    for allowed in (0, 5, 6, 9, 12, 13):
         left[:] = range(allowed)
         assert register(home, folder / "new").exit_code == (2 if isinstance(error, OSError) else 130)
         assert Home(home).models.find("m").id.hex() == before.model_id
@@ -221,7 +221,7 @@ def test_a_full_disk_is_named_and_leaves_the_home_usable(template, home, tmp_pat
     (kept := tmp_path / "y.npy").write_bytes(b"an earlier output")
     registering = ["register", folder / "new", "--name", "m", "--tile", TILE]
     commands = [
-        *((size, registering) for size in (0, 500, 1000)),
+        *((size, registering) for size in (0, 300, 500)),
         (0, ["submit", "m", "--input", x]),
         (1000, ["export", "m", "--role", "prover", "--output", kept]),
     ]
