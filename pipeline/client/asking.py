@@ -87,6 +87,8 @@ def ask(
         asked = seeds.question(model.id, generation)
         if (owed := seeds.owed(ledger, asked)) is not None:
             placed = order(seed := owed)
+    if placed.job.segmented:  # admission counts what is in Redis at once
+        placed = placed._replace(size=min(placed.size, home.settings.segment_megabytes * 10**6))
     ledger.add(placed, name, {"pace": Pace(stream, question.shared).encode()})
     if asked:
         seeds.note(ledger, asked, placed.job.id.hex(), seed)

@@ -95,6 +95,8 @@ def obstacle(home: Home, monitor: Monitor, job: Job, name: str, size: int) -> st
     if groups := _unserved_groups(home, monitor, job):
         return _name_workers(home, monitor, groups, name)
     memory = monitor.memory()
+    if job.segmented:  # the dispatcher cuts it to fit
+        size = int(min(size, memory.limit / 2))
     if memory.used > 0.9 * memory.limit or size > memory.limit - memory.used:
         return (
             f"Redis is full, or too small: it uses {memory.used / 1e6:,.1f} of {memory.limit / 1e6:,.1f} MB, "

@@ -18,7 +18,7 @@ from gkr_hnd.workers.home.assignments import Assignments
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Ledger
-from gkr_hnd.workers.home.progress import Progress, Usage
+from gkr_hnd.workers.home.progress import Progress
 
 CLIENTS = {"client": [Role.CLIENT, Role.VERIFIER, Role.REGISTRAR], "other": [Role.CLIENT, Role.VERIFIER]}
 HOSTS = {"drafter": [Role.PROVER], "second": [Role.PROVER], "evaluator": [Role.EVALUATOR]}
@@ -44,7 +44,7 @@ class World:
         self.homes = homes = {name: Home(home.path) for name, home in homes.items()}
         self.client, self.ledger = Client(homes["client"].path), Ledger(homes["client"].path)
         self.client.register(
-            gpt2_checkpoint(lab.folder / "gpt2", n_inner=2048, tie_word_embeddings=False), "gpt2"
+            gpt2_checkpoint(lab.folder / "gpt2", n_inner=2048), "gpt2"
         )
         self.model = model = homes["client"].models.find("gpt2")
         held = {"drafter": list(model.stages), "second": ["1", "head"], "evaluator": [], "other": []}
@@ -109,6 +109,7 @@ def test_every_party_and_redis_are_killed_between_and_within_segments(world):
     world.rig(execute_embed="hang")
     between = world.client.submit_prompt("gpt2", STORY, max_new_tokens=50)
     within = world.client.submit_prompt("gpt2", "a", max_new_tokens=150, temperature=1, top_k=40, seed=3)
+    assert world.ledger.get(within).size == 10**6  # for admission, it is as large as one segment
     held = [(between, "execute_embed")]
 
     def hold(index, step):
@@ -164,14 +165,15 @@ def test_a_later_command_reuses_its_own_clients_segments_and_no_others(world):
         receipt = Client(home).result(report["job"], timeout=PATIENCE).receipt
         attested = Client(home).audit(receipt).generated
         assert (attested.prompt, attested.tokens) == (prompt, world.expected(prompt, 2))
-        return Usage.decode(Ledger(home).item(report["job"], "usage"))
+        return report["reused_tokens"], report["witness_bytes"]
 
     common = STORY[::-1][:60]
-    first, second = generate("client", common), generate("client", common + " And then?")
-    assert first.reused == 0
-    assert len(common) / 2 < second.reused <= len(common)
-    assert 0 < second.fetched < first.fetched * 0.6
-    assert generate("other", common + " And then?").reused == 0
+    assert generate("client", common)[0] == 0
+    reused, fetched = generate("client", common + " And then?")
+    none, whole = generate("other", common + " And then?")
+    assert none == 0
+    assert len(common) / 2 < reused <= len(common)
+    assert 0 < fetched < whole * 0.6
     clients = {world.homes[name].key(Role.CLIENT).public.hex() for name in CLIENTS}
     for name in HOSTS:
         assert {path.parts[-3] for path in world.cache(name).glob("*/memories/*")} == clients
