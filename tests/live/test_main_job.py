@@ -1,6 +1,7 @@
 """The main job as a user runs it, on one `up` with its embedded server."""
 
 import json
+import re
 import shutil
 import stat
 import sys
@@ -35,7 +36,7 @@ def test_submit_result_status_and_audit(lab, up):
     result = lab.cli("result", job[:8], "--output", "y.npy", "--receipt", "receipt", "--json")
     assert (result.json["job"], result.json["status"], result.json["shared_home"]) == (job, "accepted", True)
     assert result.json.keys() >= {"model_id", "shape", "output", "receipt"}
-    assert "block 3 accepted" in result.err
+    assert re.search("block 3 (checked|accepted)", result.err)  # by how soon it looks
     output = np.load(lab.folder / "y.npy")
     assert output.dtype == np.float64
     assert np.array_equal(output, expected())
@@ -129,9 +130,11 @@ def test_up_serves_a_model_registered_later(lab, up):
     Batch(Client(lab.folder / "home"), 2).check()
 
 
-def test_a_prover_with_other_weights_is_rejected(lab, up):
+@pytest.mark.parametrize(("commitment", "step"), [("pedersen", "compose"), ("kzg", "verify")])
+def test_a_prover_with_other_weights_is_rejected(lab, up, commitment, step):
     client = Client(lab.folder / "home")
-    model = client.register(small_checkpoint(lab.folder / "small"), "altered", fraction_bits=16)
+    checkpoint = small_checkpoint(lab.folder / "small")
+    model = client.register(checkpoint, "altered", fraction_bits=16, commitment=commitment)
     path = lab.folder / "home" / "models" / model / "1.w1.npy"
     np.save(path, np.load(path) + 1)
     np.save(lab.folder / "x.npy", small_input())
@@ -141,10 +144,10 @@ def test_a_prover_with_other_weights_is_rejected(lab, up):
     assert [run.json[name] for name in ("status", "block", "step", "reason")] == [
         "rejected",
         "1",
-        "verify",
+        step,
         "opening",
     ]
-    assert "block 1, step verify, reason opening" in run.err
+    assert f"block 1, step {step}, reason opening" in run.err
     assert not list(lab.folder.glob("no*"))
     assert client.status(run.json["job"]).blocks["1"] == "rejected"
 

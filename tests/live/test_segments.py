@@ -43,9 +43,7 @@ class World:
                 home.trust(peer, homes[peer].identity)
         self.homes = homes = {name: Home(home.path) for name, home in homes.items()}
         self.client, self.ledger = Client(homes["client"].path), Ledger(homes["client"].path)
-        self.client.register(
-            gpt2_checkpoint(lab.folder / "gpt2", n_inner=2048), "gpt2"
-        )
+        self.client.register(gpt2_checkpoint(lab.folder / "gpt2", n_inner=2048), "gpt2")
         self.model = model = homes["client"].models.find("gpt2")
         held = {"drafter": list(model.stages), "second": ["1", "head"], "evaluator": [], "other": []}
         for name, stages in held.items():

@@ -235,7 +235,7 @@ def test_every_rejected_block_shows_as_rejected(maker):
     client, ledger = Client(maker.path), Ledger(maker.path)
     honest = Decision.decode(Signed.decode(ledger.items(ledger.recent(1)[0].id, "decision/")["0"]).body)
     job, rejection = client.submit("small", X), replace(honest, fault=Fault(Reason.WITNESS, FORGED))
-    for stage, decision, other in ("0", rejection, "pending"), ("1", honest, "accepted"):
+    for stage, decision, other in ("0", rejection, "pending"), ("1", honest, "checked"):
         ledger.keep(job, {f"decision/{stage}": Signed.by(maker.key(Role.VERIFIER), decision).encode()})
         assert client.status(job).blocks == {"0": "rejected", "1": other}
     ledger.end(job, Status.REJECTED, "0", "settle", "witness", FORGED)

@@ -160,7 +160,7 @@ def test_too_many_unfinished_jobs(tmp_path):
     assert_refused(lambda: Client(tmp_path / "home").submit("block", x), "BadInput: .*10,000 unfinished jobs")
     client.cancel(first)
     last, steps = client.submit("block", x), []
-    client._ledger._local.db.set_progress_handler(lambda: steps.append(1), 1)
+    client._ledger._shared._db.set_progress_handler(lambda: steps.append(1), 1)
     assert client.status(last).status == "queued"
     client._ledger.oldest(Status.QUEUED, 8)
     assert len(steps) < 1000  # of SQLite's machine: neither reads the whole queue
