@@ -65,6 +65,10 @@ def unpack_pieces(data: bytes) -> list[bytes]:
 
 def _offsets(data: bytes) -> list[int]:
     count = int.from_bytes(data[:4], "little")
+    if count > MAX_VOCABULARY:
+        raise malformed(
+            f"the registration has the bytes of {count:,} tokens, and the limit is {MAX_VOCABULARY:,}"
+        )
     if not count or 4 + 2 * count > len(data):
         raise malformed("the tokens' bytes are cut short")
     ends = 4 + 2 * count + np.cumsum(np.frombuffer(data, "<u2", count, 4), dtype=np.int64)

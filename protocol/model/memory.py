@@ -32,7 +32,7 @@ class Past:
         self._last, self._memories = (place.past if place else None) or _NONE, memories
         self._remembers = place is not None and stage.name in stage.model.blocks
         if self._remembers and self.start:
-            if not memories:
+            if memories is None:
                 raise ValueError("a block cannot run after row 0 without its memories")
             self.history = _recall(stage, self.start, self._last, rows, memories)
         else:
@@ -42,8 +42,10 @@ class Past:
         """Once the stage has run: the digest of its memory, if it is a block of a segment."""
         if not self._remembers:
             return None
+        if self.history.end == self.start:
+            raise malformed("the block keeps no keys and values, so it has no place in a segment")
         memory = encode(self._last, self.history, self.start)
-        if self._memories:
+        if self._memories is not None:
             self._memories.keep(memory)
         return memory.digest
 
