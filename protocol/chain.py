@@ -53,6 +53,9 @@ def open_decision(job: Job, stage: str, signed: Signed) -> Step:
     if not decision.response:
         raise malformed("a decision accepts without a response")
     proof = open_proof(job, stage, decision.proof)
+    # A reused segment names no model, and under ML-KZG only an auditor checks its proofs again.
+    if proof.statement.registration != job.model.stages[stage].id:
+        raise Rejected(Reason.REGISTRATION, "the decision is on another model's block", stage, "compose")
     decision.response.open(Response, job.assignment(stage).evaluators)
     if decision.link != link(job, proof, decision.response):
         raise Rejected(Reason.CHAIN, "the link does not follow from proof and response", stage, "compose")
