@@ -190,7 +190,7 @@ REASONS = {
     },
 }
 # A statement is sent only within a proof. Only the verifier holds the key to what is pending.
-NEVER_SENT = {Family, Statement, Pending, Segment}
+NEVER_SENT = {Family, Statement, Pending}
 # Of each kind of job, the stages that are attacked, each with another whose messages are its twins.
 STAGES = {
     ("derived", "0"): "1",
@@ -340,8 +340,11 @@ def test_every_message_is_attacked():
 
     ours = {kind for kind in descendants(Record) if kind.__module__.startswith(gkr_hnd.protocol.__name__)}
     chat = {Llama, *descendants(Llama)}  # attacked in test_chat_architectures.py
-    assert ours - NEVER_SENT - chat == set(ATTACKS)
+    assert ours - NEVER_SENT - chat == {*ATTACKS, Segment}
     assert {message: list(REASONS[message]) for message in REASONS} == {m: paths(m) for m in ATTACKS}
+    # test_every_new_field.py attacks these in format 2.
+    newer = {kind for kind in ours - {Statement, Pending} if paths(kind, 2) != paths(kind)}
+    assert newer == {Registration, Request, Segment, Proof, Query, Response, Receipt}
 
 
 @pytest.mark.parametrize(("kind", "stage"), STAGES)

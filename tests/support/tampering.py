@@ -22,21 +22,21 @@ def fields_of(kind, version=1):
     return {field.name: hints[field.name] for field in fields_in(kind, version)}
 
 
-def paths(hint):
+def paths(hint, version=1):
     """The name of every field within this type, at any depth."""
     if item := _item(hint):
-        return paths(item)
+        return paths(item, version)
     found = []
-    for name, inner in fields_of(hint).items() if dataclasses.is_dataclass(hint) else ():
-        found += [name, *(f"{name}.{path}" for path in paths(inner))]
+    for name, inner in fields_of(hint, version).items() if dataclasses.is_dataclass(hint) else ():
+        found += [name, *(f"{name}.{path}" for path in paths(inner, version))]
     return found
 
 
 def mutations(kind, data, twins=()):
     """(path, bytes) with each field of this record changed, dropped, lengthened, or taken from a twin."""
     head, body = (whole := msgpack.unpackb(data))[:2], whole[2:]
-    seen = set()
-    for path, value in _variants(kind, body, [msgpack.unpackb(twin)[2:] for twin in twins]):
+    seen, others = set(), [twin[2:] for twin in map(msgpack.unpackb, twins) if twin[:2] == head]
+    for path, value in _variants(kind, body, others, head[1]):
         if (changed := msgpack.packb(head + value)) != data and (path, changed) not in seen:
             seen.add((path, changed))
             yield ".".join(path), changed
@@ -59,19 +59,21 @@ def _item(hint):
     return None
 
 
-def _variants(hint, value, twins):
+def _variants(hint, value, twins, version):
     if dataclasses.is_dataclass(hint):
-        for at, (name, inner) in enumerate(fields_of(hint).items()):
+        for at, (name, inner) in enumerate(fields_of(hint, version).items()):
             others, before, after = [twin[at] for twin in twins], value[:at], value[at + 1 :]
             yield (name,), before + after
-            for path, new in (*(((), other) for other in others), *_variants(inner, value[at], others)):
+            within = _variants(inner, value[at], others, version)
+            for path, new in (*(((), other) for other in others), *within):
                 yield (name, *path), [*before, new, *after]
     elif item := _item(hint):
-        items = value or [_sample(item)]
+        items = value or [_sample(item, version)]
         for new in ([], value[1:], value[:-1], value + items[-1:], value[::-1]):
             yield (), new
         for at in sorted({0, len(items) - 1}):
-            for path, new in _variants(item, items[at], [twin[at] for twin in twins if at < len(twin)]):
+            others = [twin[at] for twin in twins if at < len(twin)]
+            for path, new in _variants(item, items[at], others, version):
                 yield path, [*items[:at], new, *items[at + 1 :]]
     else:
         for new in _leaves(hint, value):
@@ -102,12 +104,12 @@ def _plus_one(scalar):
     return int((int.from_bytes(scalar, "little") + 1) % P).to_bytes(32, "little")
 
 
-def _sample(hint):
+def _sample(hint, version):
     """A value for a field that the honest message leaves out."""
     if dataclasses.is_dataclass(hint):
-        return list(map(_sample, fields_of(hint).values()))
+        return [_sample(inner, version) for inner in fields_of(hint, version).values()]
     if item := _item(hint):
-        return [_sample(item)]
+        return [_sample(item, version)]
     if get_origin(hint) is not Annotated:
         return str(next(iter(hint))) if issubclass(hint, StrEnum) else False
     kind, (low, _) = get_args(hint)
