@@ -4,7 +4,7 @@ SOURCE := crypto protocol workers tasks pipeline
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lowest agreement mutation fuzz check
+.PHONY: demo test lowest agreement known mutation fuzz check
 
 demo: .venv/.product
 	$(BIN)/gkr-hnd demo
@@ -27,6 +27,10 @@ lowest:
 # AGREEMENT_CHAT_MODEL names another than SmolLM2-135M-Instruct, and AGREEMENT_LENGTH cuts its five texts.
 agreement: .venv/.dev .venv/.agreement
 	$(BIN)/pytest -m agreement -s tests/agreement $(PYTEST_ARGS)
+
+# Recomputes the shipped ids of public models: all, or those in MODELS, as OWNER/NAME or OWNER/NAME@REVISION.
+known: .venv/.dev
+	$(BIN)/python tests/known_ids.py $(MODELS)
 
 # FILES narrows it to some files or lines, as in FILES=protocol/verdict.py:37.
 mutation: .venv/.dev

@@ -8,6 +8,7 @@ from gkr_hnd.crypto.errors import BadInput, Error, Reason, Rejected, Unavailable
 from .platforms import require_posix
 
 if TYPE_CHECKING:
+    from .client.auditing import audit
     from .client.client import Client
     from .client.results import Attestation, Generated, JobStatus, Result
     from .client.stream import Stream
@@ -24,6 +25,7 @@ __all__ = [
     "Result",
     "Stream",
     "Unavailable",
+    "audit",
 ]
 
 
@@ -32,5 +34,5 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_posix()
-    module = name.lower() if name in ("Client", "Stream") else "results"
+    module = {"Client": "client", "Stream": "stream", "audit": "auditing"}.get(name, "results")
     return getattr(import_module(f".client.{module}", __name__), name)

@@ -1,7 +1,7 @@
 """The verifier's whole work again, from a receipt and the public registration alone.
 
-An auditor has no witness, so it rests on the evaluators' word. Keys inside a receipt prove nothing: whom
-to believe is an argument.
+An auditor has no witness, so it rests on the evaluators' word, unless it replays the job. Keys inside a
+receipt prove nothing: whom to believe is an argument.
 """
 
 from collections.abc import Callable, Iterator, Set
@@ -44,26 +44,28 @@ def read_receipt(data: bytes) -> Signed:
     return Signed.decode(without_header("receipt", data))
 
 
-def model_id(receipt: Signed) -> bytes:
-    """The model that a receipt claims to be about."""
-    return _request(receipt)[1].model
-
-
-def _request(receipt: Signed) -> tuple[Signed, Request]:
-    # The keys that these two name for themselves are tested against `Trust` later.
+def claimed_request(receipt: Signed) -> Request:
+    """Until `audit` accepts the receipt, anyone may have made this up."""
     request = receipt.open(Receipt, [receipt.key]).request
-    return request, request.open(Request, [request.key])
+    return request.open(Request, [request.key])
 
 
-def audit(signed: Signed, find_model: Callable[[bytes], Model], trust: Trust) -> Audited:
-    request, asked = _request(signed)
-    model = find_model(asked.model)
+def audit(
+    signed: Signed,
+    find_model: Callable[[bytes], Model],
+    trust: Trust,
+    replay: Callable[[list[Passage]], None] | None = None,
+) -> Audited:
+    """`replay` recomputes the passages, or raises. It takes the place of every evaluator's word."""
+    # The keys that these two name for themselves are tested against `trust` below.
+    request = signed.open(Receipt, [signed.key]).request
+    model = find_model(request.open(Request, [request.key]).model)
     job = Job(request, model, [request.key])
     if model.registrar not in trust.registrars and not (model.deferred and model.id in trust.models):
         raise Rejected(Reason.UNTRUSTED, "you do not trust the registrar who signed the model")
     with _blaming(signed):
         opened = open_receipt(job, signed)
-    for step in opened.chain.steps:
+    for step in () if replay else opened.chain.steps:
         stage = step.statement.stage
         if step.response.key not in trust.evaluators and job.request.client not in trust.clients:
             raise Rejected(
@@ -71,6 +73,8 @@ def audit(signed: Signed, find_model: Callable[[bytes], Model], trust: Trust) ->
             )
     with _blaming(signed):
         opened.settle(_examine)
+    if replay:
+        replay(opened.passages)
     return Audited(job, opened.chain, opened.passages)
 
 

@@ -32,18 +32,18 @@ VERIFYING = {
     "crypto": "blst curve field header keys sumcheck transcript",
     "crypto/commitments": "aggregate mlkzg pedersen tiles",
     "crypto/exact": "matrix",
-    "protocol": "audit chain course job language opening receipt registration verdict",
+    "protocol": "audit chain course job language opening receipt registration replay verdict",
     "protocol/wire": "encoding signed tensors",
     "protocol/model": "direct fixedpoint memory ops stages",
     "protocol/families": "gemma gpt2 hnd llama",
     "protocol/relations": "base channel field fixed openings products reduction",
-    "workers": "evaluator requester verifier",
+    "workers": "checker evaluator requester verifier",
     "workers/home": "cache",
 }
 # Not the golden files: they notice any change of format, sound or not.
 TESTS = [
     *(f"tests/{part}" for part in ("crypto", "protocol", "cheating", "pipeline/limits")),
-    *(f"tests/pipeline/test_{name}.py" for name in ("gpt2_checkpoints", "prompts")),
+    *(f"tests/pipeline/test_{name}.py" for name in ("gpt2_checkpoints", "prompts", "importing", "auditing")),
     "--ignore=tests/protocol/format",
 ]
 CHECK = re.compile(r"_?(expect|require|within|one_each|finish|open|verify\w*|check_\w+|from_bytes)")

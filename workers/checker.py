@@ -1,10 +1,12 @@
 """Whether a registration is that of a checkpoint, with one pass over its weights and one MSM."""
 
+from collections.abc import Callable
 from dataclasses import fields
 
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
-from gkr_hnd.protocol.registration import Committed, Model, Registration
+from gkr_hnd.protocol.registration import Committed, Model, Registration, Stage, Weights
 
+from .home.weights import as_matrix
 from .registrar import Item, Plan, Source
 
 _PARTS = {"stages": "vectors or shapes", "language": "text settings", "end_of_text": "text settings"}
@@ -43,6 +45,18 @@ def check_registration(model: Model, source: Source, fraction_bits: int = 20) ->
     matrices = (plan.read(item) for item in plan.items if item.place.committed)
     if not plan.tilings[plan.items[0].stage].matches(model.generators, matrices, model.commitments):
         raise Rejected(Reason.REGISTRATION, "the registration commits to other weights than the checkpoint's")
+
+
+def checkpoint_weights(model: Model, source: Source) -> Callable[[Stage], Weights]:
+    """Reads a stage's weights when they are asked for. The model must have passed `check_registration`."""
+    record = model.registration
+    plan = Plan(source, None, record.fraction_bits, record.relation, record.stages[0].tile)
+
+    def read(stage: Stage) -> Weights:
+        items = (item for item in plan.items if item.stage == stage.name and item.place.held)
+        return Weights({item.name: as_matrix(stage, item.name, plan.read(item).stored) for item in items})
+
+    return read
 
 
 def _difference(offered: Registration, own: Registration) -> str:

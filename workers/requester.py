@@ -58,6 +58,14 @@ class Terms:
 def order_inference(
     key: SecretKey, model: Model, terms: Terms, x: ArrayLike, supplied: Mapping[str, ArrayLike] | None = None
 ) -> Order:
+    rows, boundary = encode_input(model, x)
+    size = _witness_size(model, model.blocks, rows)
+    tables = [] if supplied is None else encode_corrections(model, rows, supplied)
+    return _order(key, model, terms, rows, [boundary, *tables], size, None)
+
+
+def encode_input(model: Model, x: ArrayLike) -> tuple[int, Blob]:
+    """Its rows, and the boundary whose digest a request names."""
     values, d = _real(x, "the input"), model.family.width
     if values.ndim == 3 and len(values) == 1:
         values = values[0]
@@ -66,15 +74,13 @@ def order_inference(
             f"the input has shape {values.shape}; this model needs (T, {d}), one row for each token"
         )
     require("the number of tokens", len(values), model.family.context or MAX_TOKENS)
-    rows, bits = len(values), model.registration.fraction_bits
-    size = _witness_size(model, model.blocks, rows)
-    boundary = relation_of(model).encode_input(quantise(values, bits, "the input").astype(np.int64))
-    tables = []
-    if supplied is not None:
-        tables = corrections.encode(
-            model, rows, {k: _real(v, f"correction `{k}`") for k, v in supplied.items()}
-        )
-    return _order(key, model, terms, rows, [boundary, *tables], size, None)
+    _witness_size(model, model.blocks, len(values))  # refuses too long an input, before it is quantised
+    integers = quantise(values, model.registration.fraction_bits, "the input").astype(np.int64)
+    return len(values), relation_of(model).encode_input(integers)
+
+
+def encode_corrections(model: Model, rows: int, supplied: Mapping[str, ArrayLike]) -> list[Blob]:
+    return corrections.encode(model, rows, {k: _real(v, f"correction `{k}`") for k, v in supplied.items()})
 
 
 def order_generation(

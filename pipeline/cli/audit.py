@@ -1,21 +1,38 @@
-"""The command that checks a receipt, and prints what it attests."""
+"""The command that checks a receipt."""
 
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
 from ..formats import streams
 from .common import BrokerOption, HomeOption, JsonOption, app, open_client, reporting
-
-if TYPE_CHECKING:
-    from ..client.results import Attestation
+from .models import CheckedBitsOption, ExpectOption
 
 
 @app.command()
 def audit(
     receipt: Annotated[Path, typer.Argument(metavar="RECEIPT")],
+    model: Annotated[
+        Path | None, typer.Option(metavar="BUNDLE", help="From `gkr-hnd export`. No home is then used.")
+    ] = None,
+    expect: ExpectOption = None,
+    trust: Annotated[
+        list[str] | None, typer.Option(metavar="IDENTITY", help="An evaluator to believe. May be repeated.")
+    ] = None,
+    replay: Annotated[
+        str | None,
+        typer.Option(metavar="CHECKPOINT", help="Check the model against it and recompute. Believes nobody."),
+    ] = None,
+    fraction_bits: CheckedBitsOption = 20,
+    input_: Annotated[
+        Path | None, typer.Option("--input", metavar="X.npy", help="Check that this is the attested input.")
+    ] = None,
+    corrections: Annotated[
+        Path | None, typer.Option(metavar="C.npz", help="Check that the client supplied these.")
+    ] = None,
     output: Annotated[
         Path | None, typer.Option(metavar="Y.npy", help="Check that this is the attested output.")
     ] = None,
@@ -23,57 +40,30 @@ def audit(
     broker: BrokerOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Check a receipt offline: no broker, no weights, no witness."""
+    """Check a receipt offline, and say on whose word it rests."""
     from gkr_hnd.protocol.wire.limits import MAX_RECEIPT_BYTES
     from gkr_hnd.workers.home.text import read_bytes
 
+    from ..client import auditing
+    from ..formats.inputs import read_corrections, read_input
     from ..formats.outputs import read_output
+    from .attestation import describe
 
-    with reporting(as_json) as report:
+    with reporting(as_json) as report, ExitStack() as stack:
         with streams.source(receipt, MAX_RECEIPT_BYTES) as path:
             data = read_bytes(path, MAX_RECEIPT_BYTES)
-        attested = open_client(home, broker).audit(data, output=read_output(output) if output else None)
+        options: dict[str, Any] = {
+            "expect": expect or (),
+            "trust": trust or (),
+            "replay": replay,
+            "fraction_bits": fraction_bits,
+            "input": read_input(input_) if input_ else None,
+            "corrections": read_corrections(corrections) if corrections else None,
+            "output": read_output(output) if output else None,
+        }
+        if model:
+            attested = auditing.audit(data, stack.enter_context(streams.source(model)), **options)
+        else:
+            attested = open_client(home, broker).audit(data, **options)
         values = asdict(attested)
         report.done(describe(attested), status="accepted", **values.pop("generated") or {}, **values)
-
-
-def describe(attested: "Attestation") -> str:
-    def who(role: str, party: str) -> str:
-        return (
-            f"{party}, which you do not trust as {role}" if f"{role} {party}" in attested.untrusted else party
-        )
-
-    def compared(what: str) -> str:
-        return "equals the file that you gave" if what in attested.compared else "not compared with any file"
-
-    named = f"named by {attested.named_by}" if attested.named_by else "named by nobody that you trust"
-    lines = [
-        ("job", attested.job),
-        ("model", f"{attested.model} ({attested.model_id}), registered by {attested.registrar}, {named}"),
-        ("family", f"{attested.family}, {attested.fraction_bits} fraction bits"),
-        ("relation", f"{attested.relation}, {attested.corrections} corrections, {attested.rows} tokens"),
-        ("input", f"{attested.input_digest} ({compared('input')})"),
-        ("output", f"{attested.output_digest} ({compared('output')})"),
-        ("requested by", who("client", attested.client)),
-        ("proved by", _by_block({block: who("prover", name) for block, name in attested.provers.items()})),
-        (
-            "evaluated by",
-            _by_block({block: who("evaluator", name) for block, name in attested.evaluators.items()}),
-        ),
-        ("verified by", who("verifier", attested.verifier)),
-        ("rests on", f"the word of {_by_block(attested.rests_on)}"),
-    ]
-    if text := attested.generated:
-        sampling = f"temperature {text.temperature}, top-k {text.top_k}, top-p {text.top_p}, seed {text.seed}"
-        lines += [
-            ("prompt", f"{text.prompt!r} ({len(text.prompt_tokens)} tokens)"),
-            ("decoding", f"{sampling if text.temperature else 'greedy'}, up to {text.max_new_tokens} tokens"),
-            ("text", f"{text.text!r} ({len(text.tokens)} tokens)"),
-        ]
-    lines += [("note", note) for note in attested.notes]
-    return "\n".join(["accepted", *(f"  {name:<15} {value}" for name, value in lines)])
-
-
-def _by_block(parties: dict[str, str]) -> str:
-    blocks = {party: [block for block in parties if parties[block] == party] for party in parties.values()}
-    return "; ".join(f"{party} (blocks {', '.join(names)})" for party, names in blocks.items())

@@ -15,7 +15,7 @@ from ..formats.sample import embedded
 from ..formats.sources import HND_TINY
 from ..formats.terminal import say, tell
 from . import progress
-from .audit import describe
+from .attestation import describe
 from .common import Report
 
 NAME, PROMPT = "hnd-tiny", "ROMEO:\nWhat"

@@ -16,9 +16,19 @@ from .common import (
     JsonOption,
     ModelArgument,
     app,
-    open_client,
     reporting,
 )
+
+CheckOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="CHECKPOINT", help="Take only the model of this checkpoint. May be repeated."),
+]
+ExpectOption = Annotated[
+    list[str] | None, typer.Option(metavar="ID", help="Take only the model with this id. May be repeated.")
+]
+CheckedBitsOption = Annotated[
+    int, typer.Option(metavar="F", help="The precision that the checkpoint's model must have.")
+]
 
 
 @app.command()
@@ -26,7 +36,10 @@ def register(
     checkpoint: Annotated[
         str, typer.Argument(metavar="CHECKPOINT", help="A folder, a Hub name or URL, or `hnd-tiny`.")
     ],
-    name: Annotated[str, typer.Option("--name", metavar="NAME", help="What to call the model in this home.")],
+    name: Annotated[
+        str | None,
+        typer.Option("--name", metavar="NAME", help="The name of its repository or folder by default."),
+    ] = None,
     fraction_bits: Annotated[int, typer.Option(metavar="F", help="The scale is 2^F; from 8 to 24.")] = 20,
     relation: Annotated[
         str, typer.Option(metavar="fixed|field", help="Which of the paper's relations.")
@@ -35,17 +48,28 @@ def register(
         int | None,
         typer.Option(metavar="SIDE", help="Up to 128. Larger is quicker to verify, slower to prove."),
     ] = None,
+    commitment: Annotated[
+        str | None,
+        typer.Option(
+            metavar="pedersen|kzg", help="Pedersen's by default. The paper's KZG has a trusted setup."
+        ),
+    ] = None,
     home: HomeOption = None,
     broker: BrokerOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Quantise a checkpoint, commit to it, and print the model id."""
+    from gkr_hnd.workers.home.home import Home
+
+    from ..client import arguments, registering
+
     with reporting(as_json) as report:
+        opened, source = Home.open(home), arguments.path("checkpoint", checkpoint)
         with progress.committing() as bar:
-            model_id = open_client(home, broker).register(
-                checkpoint, name, fraction_bits=fraction_bits, relation=relation, tile=tile, progress=bar
+            name, model = registering.register(
+                opened, source, name, fraction_bits, relation, bar, tile, commitment
             )
-        report.done(model_id, model=name, model_id=model_id)
+        report.done(model.id.hex(), model=name, model_id=model.id.hex())
 
 
 @app.command()
@@ -87,6 +111,9 @@ def import_(
     name: Annotated[
         str | None, typer.Option("--name", metavar="NAME", help="The exporter's by default.")
     ] = None,
+    check: CheckOption = None,
+    expect: ExpectOption = None,
+    fraction_bits: CheckedBitsOption = 20,
     home: HomeOption = None,
     broker: BrokerOption = None,
     as_json: JsonOption = False,
@@ -94,12 +121,15 @@ def import_(
     """Check an exported model, and add it to this home."""
     from gkr_hnd.workers.home.home import Home
 
+    from ..client import arguments
     from ..formats.bundle import import_model
 
     with reporting(as_json) as report, streams.source(bundle) as path:
-        name, model, stages = import_model(Home.open(home), path, name)
-        text = f"imported {name} ({model.id.hex()}), {_holding(stages)}"
-        report.done(text, model=name, model_id=model.id.hex(), blocks=stages)
+        opened, demands = Home.open(home), arguments.demands(check, expect, fraction_bits)
+        name, model, stages = import_model(opened, path, name, demands)
+        basis = opened.basis(model)
+        text = f"imported {name} ({model.id.hex()}), {_holding(stages)}; its basis is `{basis}`"
+        report.done(text, model=name, model_id=model.id.hex(), blocks=stages, basis=basis)
 
 
 @app.command()

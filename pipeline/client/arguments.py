@@ -3,7 +3,7 @@
 import math
 import operator
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.protocol.wire.limits import MAX_RECEIPT_BYTES
+from gkr_hnd.workers.admission import Demands, parse_ids
 from gkr_hnd.workers.home.text import read_bytes
 
 T = TypeVar("T")
@@ -95,6 +96,35 @@ def receipt(name: str, value: object) -> bytes:
     if not isinstance(value, str | os.PathLike):
         raise _wrong(name, "bytes or a path", value)
     return read_bytes(Path(path(name, value)).expanduser(), MAX_RECEIPT_BYTES)
+
+
+def several(check: Callable[[str, Any], T], name: str, value: object) -> list[T]:
+    """One value, or any number of them."""
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return [check(name, item) for item in value]
+    return [] if value is None else [check(name, value)]
+
+
+def demands(check: object, expect: object, fraction_bits: object, unchecked: bool = False) -> Demands:
+    """On an offered model. It opens the checkpoints, and downloads those on the Hub."""
+    ids, bits = parse_ids(several(text, "expect", expect)), whole("fraction_bits", fraction_bits)
+    if not (checkpoints := several(path, "check", check)):
+        if bits != Demands().fraction_bits:
+            raise BadInput("--fraction-bits says how to read a checkpoint, and none is given")
+        return Demands((), ids, unchecked)
+    from ..formats.checkpoint import open_checkpoint
+    from ..formats.sources import locate
+
+    return Demands([open_checkpoint(locate(checkpoint)) for checkpoint in checkpoints], ids, unchecked, bits)
+
+
+def input_values(name: str, value: object) -> NDArray[Any]:
+    """Its numbers, or its file."""
+    if isinstance(value, str | os.PathLike):
+        from ..formats.inputs import read_input
+
+        return read_input(Path(path(name, value)).expanduser())
+    return array("the input", value)
 
 
 def output(name: str, value: object) -> NDArray[Any]:

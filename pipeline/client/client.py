@@ -5,9 +5,10 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Unpack, cast
 
 from numpy.typing import ArrayLike
@@ -25,7 +26,7 @@ from gkr_hnd.workers.home.ledger import Entry, Ledger, Order, Status
 from . import arguments, asking
 from .answer import answer
 from .asking import Messages, Options
-from .attest import attest
+from .auditing import audit_at_home, read_options
 from .results import Attestation, JobStatus, Result
 from .standing import standing
 from .stream import Stream
@@ -54,7 +55,7 @@ class Client:
     def register(
         self,
         checkpoint: PathLike,
-        name: str,
+        name: str | None = None,
         *,
         fraction_bits: int = 20,
         relation: str = "fixed",
@@ -62,16 +63,39 @@ class Client:
         commitment: str | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> str:
-        """The model id. `progress` is told how many weights are committed, and how many there are."""
+        """The model id. `progress` is told how many weights are committed, and how many there are.
+
+        With no `name` it is named after its repository or folder, and its Hub name finds it too.
+        """
         from .registering import register
 
-        checkpoint, name = arguments.path("checkpoint", checkpoint), arguments.text("name", name)
+        checkpoint = arguments.path("checkpoint", checkpoint)
+        name = arguments.optional(arguments.text, "name", name)
         bits, relation = arguments.whole("fraction_bits", fraction_bits), arguments.text("relation", relation)
         tile = arguments.optional(arguments.whole, "tile", tile)
         commitment = arguments.optional(arguments.text, "commitment", commitment)
         arguments.callback("progress", progress)
         with _files(self._home):
-            return register(self._home, checkpoint, name, bits, relation, progress, tile, commitment).id.hex()
+            _, model = register(self._home, checkpoint, name, bits, relation, progress, tile, commitment)
+        return model.id.hex()
+
+    def import_model(
+        self,
+        bundle: PathLike,
+        name: str | None = None,
+        *,
+        check: PathLike | Iterable[PathLike] = (),
+        expect: str | Iterable[str] = (),
+        fraction_bits: int = 20,
+    ) -> str:
+        """The model id. With checkpoints in `check`, or ids in `expect`, it needs no trusted registrar."""
+        from ..formats.bundle import import_model
+
+        path = Path(arguments.path("bundle", bundle)).expanduser()
+        name = arguments.optional(arguments.text, "name", name)
+        demands = arguments.demands(check, expect, fraction_bits)
+        with _files(self._home):
+            return import_model(self._home, path, name, demands)[1].id.hex()
 
     def submit(
         self,
@@ -239,10 +263,22 @@ class Client:
         self._ledger.end(self._entry(job).id, Status.CANCELLED)
         return self.status(job)
 
-    def audit(self, receipt: bytes | PathLike, *, output: ArrayLike | PathLike | None = None) -> Attestation:
-        """Redo the verifier's work, offline, trusting whom this home trusts. Check `output` too, if given."""
+    def audit(
+        self,
+        receipt: bytes | PathLike,
+        *,
+        expect: str | Iterable[str] = (),
+        trust: str | Iterable[str] = (),
+        replay: PathLike | None = None,
+        fraction_bits: int = 20,
+        input: ArrayLike | PathLike | None = None,
+        corrections: Mapping[str, ArrayLike] | None = None,
+        output: ArrayLike | PathLike | None = None,
+    ) -> Attestation:
+        """Like the function `audit`, with this home's models, and trusting whom this home trusts too."""
         data = arguments.receipt("receipt", receipt)
-        return attest(self._home, data, arguments.optional(arguments.output, "output", output))
+        options = read_options(expect, trust, replay, fraction_bits, input, corrections, output)
+        return audit_at_home(self._home, data, options)
 
     @contextmanager
     def cluster(self, *, timeout: float | None = 60) -> Iterator[None]:

@@ -13,7 +13,6 @@ from gkr_hnd.workers.home import files
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.text import read_body
 
-from ..formats.sources import find
 from .client import Client
 
 log = logging.getLogger("gkr_hnd")
@@ -33,7 +32,7 @@ def find_or_register(client: Client, name: str, progress: Callable[[int, int], N
     with suppress(BadInput):
         return home.models.name_of(home.models.get(read_body(note, "name", DIGEST_BYTES)).id)
     log.warning("registering %s, which this home has not used before", name)
-    model_id = bytes.fromhex(client.register(name, find(name).name, progress=progress))
+    model_id = bytes.fromhex(client.register(name, progress=progress))
     note.parent.mkdir(parents=True, exist_ok=True)
     files.write(note, with_header("name", model_id))
     return home.models.name_of(model_id)

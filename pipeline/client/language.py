@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def prompt_tokens(home: Home, model: Model, prompt: str) -> list[int]:
     """An empty prompt starts from beginning-of-text, as in transformers, or else from end-of-text."""
-    _require_text(model)
+    require_text(model)
     require("the number of characters in the prompt", len(prompt), MAX_PROMPT_BYTES)
     if tokens := _tokenizer(home, model).encode(prompt):
         return tokens
@@ -36,7 +36,7 @@ def conversation_tokens(home: Home, model: Model, messages: object) -> list[int]
     """The prompt that asks the model for the next answer. `messages` is a list of `role` and `content`."""
     from gkr_hnd.workers.language.messages import read_messages
 
-    _require_text(model)
+    require_text(model)
     if not model.language.template:
         again = ", or register it again if its checkpoint has one" if model.format == 1 else ""
         raise BadInput(f"this model was registered without a chat template; use `generate`{again}")
@@ -50,21 +50,24 @@ def conversation_tokens(home: Home, model: Model, messages: object) -> list[int]
     return tokens
 
 
-def is_own_encoding(home: Home, model: Model, prompt: Sequence[int]) -> bool:
+def is_own_encoding(tokenizer: "Tokenizer", prompt: Sequence[int]) -> bool:
     """Whether the tokenizer gives these ids for their text. If not, the text alone misleads its reader."""
-    tokenizer = _tokenizer(home, model)
     return tokenizer.ids(tokenizer.decode(prompt)) == list(prompt)
 
 
 def generated(home: Home, job: Job, new: Iterable[int]) -> Generated | None:
+    return read_generation(_tokenizer(home, job.model), job, new) if job.request.generation else None
+
+
+def read_generation(tokenizer: "Tokenizer", job: Job, new: Iterable[int]) -> Generated | None:
     if not (generation := job.request.generation) or not job.stopping:
         return None
-    tokenizer, tokens = _tokenizer(home, job.model), [int(token) for token in new]
+    tokens = [int(token) for token in new]
     ending = job.stopping.ending(tokens)
     why = ending.why if ending else Why.LENGTH
     return Generated(
         tokens=tokens,
-        text=_answer(home, job, generation.prompt, tokens),
+        text=_answer(tokenizer, job, generation.prompt, tokens),
         stop=list(generation.stop),
         finish_reason="length" if why == Why.LENGTH else "stop",
         ended_by=str(why),
@@ -75,14 +78,14 @@ def generated(home: Home, job: Job, new: Iterable[int]) -> Generated | None:
     )
 
 
-def _answer(home: Home, job: Job, prompt: Sequence[int], new: Sequence[int]) -> str:
+def _answer(tokenizer: "Tokenizer", job: Job, prompt: Sequence[int], new: Sequence[int]) -> str:
     if job.stopping and job.model.pieces:
         return job.stopping.text(new).decode(errors="replace")
     # Format 1 binds no pieces.
-    return _tokenizer(home, job.model).decode([t for t in new if t not in job.model.ends], after=prompt)
+    return tokenizer.decode([t for t in new if t not in job.model.ends], after=prompt)
 
 
-def _require_text(model: Model) -> None:
+def require_text(model: Model) -> None:
     if not model.family.vocabulary:
         raise BadInput(
             "this model is a backbone, with no embedding or head, so it cannot generate; use `run`"

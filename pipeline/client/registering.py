@@ -1,5 +1,6 @@
 """From a checkpoint to a model in the registrar's home."""
 
+import logging
 from collections.abc import Callable
 
 from gkr_hnd.crypto.errors import BadInput
@@ -13,7 +14,9 @@ from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.naming import claim_name
 
 from ..formats.checkpoint import open_checkpoint
-from ..formats.sources import locate
+from ..formats.sources import find
+
+log = logging.getLogger("gkr_hnd")
 
 _SIDES = (8, 16, 32, 64, 128)
 
@@ -21,18 +24,27 @@ _SIDES = (8, 16, 32, 64, 128)
 def register(
     home: Home,
     checkpoint: PathLike,
-    name: str,
+    name: str | None,
     fraction_bits: int,
     relation: str,
     progress: Callable[[int, int], None] | None,
     tile: int | None,
     commitment: str | None = None,
-) -> Model:
-    files.check_name("model", name)
+) -> tuple[str, Model]:
+    """The model's name here, and the model."""
+    if name is not None:
+        files.check_name("model", name)
     home.key(Role.REGISTRAR)
-    return install(
-        home, open_checkpoint(locate(checkpoint)), name, fraction_bits, relation, progress, tile, commitment
-    )
+    origin = find(checkpoint)
+    source, chosen = open_checkpoint(origin.path), name or origin.name
+    model = install(home, source, chosen, fraction_bits, relation, progress, tile, commitment)
+    if name is None and origin.repository:
+        revision = str(checkpoint).partition("@")[2]
+        for suffix in {"", f"@{origin.revision}", revision and f"@{revision}"}:
+            home.models.naming.give_hub_name(origin.repository + suffix, model.id)
+    if relation == "field" and not commitment:
+        log.warning("the field relation keeps KZG commitments, so other homes must trust this registrar")
+    return chosen, model
 
 
 def install(

@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 SHARED_HOME = "prover and evaluator share a home, so this receipt shows no independence"
+AND = " and "  # between the parties of one block
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +62,8 @@ class Result:
 class Attestation:
     """What an audited receipt attests, and on whose word.
 
-    A party goes by this home's name for it if it is trusted in that role, and else by its key id.
+    A party goes by this home's name for it if it is trusted in that role, and else by its key id. If several
+    answered for one block, in different segments, they are joined by " and ".
     """
 
     job: str
@@ -85,9 +87,14 @@ class Attestation:
     fraction_bits: int = 0
     rests_on: dict[str, str] = field(default_factory=dict)  # by block: `evaluator PARTY` or `client PARTY`
     untrusted: list[str] = field(default_factory=list)  # as `ROLE KEY_ID`
-    compared: list[str] = field(default_factory=list)  # what the caller gave, and found equal: `output`
+    compared: list[str] = field(default_factory=list)  # what the caller gave, and found equal
     prover_is_registrar: bool = False  # as far as this home knows
     notes: list[str] = field(default_factory=list)  # what the receipt does not show
     basis: str = ""  # what speaks for the model: registered, checked, pinned, signed or unchecked
     offered_as: str | None = None  # a provider's name for the model, which is only that provider's word
     offered_by: str | None = None
+    known_as: str | None = None  # REPOSITORY@REVISION, if the shipped list of public models has the id
+    segments: int = 1
+    replayed: bool = False  # it was recomputed from a checkpoint, so `rests_on` is empty
+    whole_text: str | None = None  # of all the new tokens: control tokens and a stop string too
+    own_encoding: bool | None = None  # whether the prompt's ids are what the tokenizer makes of its text

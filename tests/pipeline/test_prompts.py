@@ -121,9 +121,10 @@ def test_an_answer_keeps_its_first_space(tmp_path, with_pieces):
 
 
 def test_whether_ids_are_the_tokenizers_own(shelf):
-    assert is_own_encoding(shelf, shelf.model, [97, END_OF_TEXT])
-    assert not is_own_encoding(shelf, shelf.model, list(b"a<|endoftext|>"))
-    assert not is_own_encoding(shelf, shelf.model, [97, 0xE4])
+    tokenizer = Tokenizer(shelf.models.tokenizer(shelf.model))
+    assert is_own_encoding(tokenizer, [97, END_OF_TEXT])
+    assert not is_own_encoding(tokenizer, list(b"a<|endoftext|>"))
+    assert not is_own_encoding(tokenizer, [97, 0xE4])
 
 
 def test_a_conversation_and_the_models_that_cannot_hold_one(tmp_path):

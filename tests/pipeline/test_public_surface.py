@@ -16,7 +16,11 @@ from gkr_hnd.workers.home.settings import Settings
 
 class Client:
     def __init__(self, home=None, broker=None): ...
-    def register(self, checkpoint, name, *, fraction_bits=20, relation="fixed", tile=None, progress=None): ...
+    def register(
+        self, checkpoint, name=None, *, fraction_bits=20, relation="fixed", tile=None, commitment=None,
+        progress=None,
+    ): ...  # fmt: skip
+    def import_model(self, bundle, name=None, *, check=(), expect=(), fraction_bits=20): ...
     def submit(self, model, x, *, corrections=None, expires_in=86_400): ...
     def submit_prompt(
         self, model, prompt, *, max_new_tokens=None, temperature=None, top_k=None, top_p=None, seed=None,
@@ -37,8 +41,17 @@ class Client:
     ): ...
     def status(self, job): ...
     def cancel(self, job): ...
-    def audit(self, receipt, *, output=None): ...
+    def audit(
+        self, receipt, *, expect=(), trust=(), replay=None, fraction_bits=20, input=None, corrections=None,
+        output=None,
+    ): ...  # fmt: skip
     def cluster(self, *, timeout=60): ...
+
+
+def audit(
+    receipt, model, *, expect=(), trust=(), replay=None, fraction_bits=20, input=None, corrections=None,
+    output=None,
+): ...  # fmt: skip
 
 
 FIELDS = {
@@ -47,7 +60,8 @@ FIELDS = {
     "Generated": "tokens text prompt_tokens prompt max_new_tokens temperature top_k top_p seed min_p "
     "repetition_penalty presence_penalty frequency_penalty stop finish_reason ended_by",
     "Attestation": "job model model_id relation rows input_digest output_digest corrections history "
-    "registrar client verifier provers evaluators shared_home generated",
+    "registrar client verifier provers evaluators shared_home generated basis offered_as offered_by known_as "
+    "segments replayed whole_text own_encoding",
 }
 ERRORS = ["BadInput", "Rejected", "Unavailable"]
 REASONS = (
@@ -68,9 +82,9 @@ GENERATING = (
 COMMANDS = {
     "demo": "",
     "bench": "[_] --full --output= --plot=",
-    "register": "_ --name=! --fraction-bits=20 --relation=fixed --tile=",
+    "register": "_ --name= --fraction-bits=20 --relation=fixed --tile= --commitment=",
     "export": "_ --role=! --output=! --blocks=",
-    "import": "_ --name=",
+    "import": "_ --name= --check=* --expect=* --fraction-bits=20",
     "assign": "_ --blocks= --prover= --evaluator=*",
     "submit": "_ --input=! --corrections= --expires-in=86400",
     "result": "_ --output= --receipt= --timeout=600",
@@ -79,7 +93,7 @@ COMMANDS = {
     "chat": f"{GENERATING} --system= --messages=",
     "status": "[_]",
     "cancel": "_",
-    "audit": "_ --output=",
+    "audit": "_ --output= --model= --expect=* --trust=* --replay= --fraction-bits=20 --input= --corrections=",
     "up": "--concurrency= --flower --flower-port=5555 --flower-address=127.0.0.1 --flower-login-file=",
     "worker": "_ --model= --blocks= --concurrency=",
     "scale": "_ --role=! --block=! --to=!",
@@ -96,13 +110,21 @@ COMMANDS = {
 
 
 def test_the_python_names():
-    assert set(pipeline.__all__) >= {"Client", "Stream", "Error", "Reason", *ERRORS, *FIELDS}
+    assert set(pipeline.__all__) >= {"Client", "Stream", "Error", "Reason", "audit", *ERRORS, *FIELDS}
     assert all(getattr(pipeline, name).__name__ == name for name in pipeline.__all__)
 
 
 @pytest.mark.parametrize("method", [name for name, value in vars(Client).items() if callable(value)])
 def test_a_clients_method(method):
-    promised, actual = (signature(getattr(kind, method)).parameters for kind in (Client, pipeline.Client))
+    check_signature(getattr(Client, method), getattr(pipeline.Client, method))
+
+
+def test_the_audit_that_needs_no_home():
+    check_signature(audit, pipeline.audit)
+
+
+def check_signature(*functions):
+    promised, actual = (signature(function).parameters for function in functions)
     for index, (name, old) in enumerate(promised.items()):
         assert old.default in (Parameter.empty, actual[name].default)
         assert actual[name].kind in (old.kind, Parameter.POSITIONAL_OR_KEYWORD)
@@ -169,7 +191,7 @@ def test_json_keys_and_exit_codes_without_a_server(tmp_path, monkeypatch):
     check("acl other", "user acl")
     check("register hnd-tiny --name m", "model model_id")
     check("export m --role verifier --output bundle", "model_id output blocks")
-    check("import bundle --name n", "model model_id blocks")
+    check("import bundle --name n", "model model_id blocks basis")
     check("assign m --evaluator other", "blocks prover evaluators")
     check("scale m --role prover --block 0 --to 2", "model role block least most")
     check("queues prover", "queues")

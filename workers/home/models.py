@@ -89,6 +89,8 @@ class Models:
             raise BadInput(f"the ids of {len(by_id)} models start with {name}; give the whole id")
         if by_id or name in names:
             return self.get(by_id[0] if by_id else names[name])
+        if (found := self.naming.by_hub_name(name)) and found in self.ids():
+            return self.get(found)
         known = f"this home has {', '.join(names)}" if names else "this home has none yet"
         raise BadInput(
             f"unknown model {name!r:.80}: {known}. Add it with `gkr-hnd register` or `gkr-hnd import`"

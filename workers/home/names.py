@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from gkr_hnd.crypto.hashing import DIGEST_BYTES
+from gkr_hnd.crypto.hashing import DIGEST_BYTES, digest
 from gkr_hnd.crypto.header import with_header
 from gkr_hnd.crypto.keys import KEY_BYTES
 
@@ -50,6 +50,17 @@ class Names:
         files.write(path, with_header("name", model_id))
         if origin is None:
             self._mark(name).unlink(missing_ok=True)
+
+    def give_hub_name(self, name: str, model_id: bytes) -> None:
+        """OWNER/NAME, perhaps with @REVISION. It finds a model that this home registered, and no more."""
+        self._hub(name).parent.mkdir(parents=True, exist_ok=True)
+        files.write(self._hub(name), with_header("name", model_id))
+
+    def by_hub_name(self, name: str) -> bytes | None:
+        return read_body(self._hub(name), "name", DIGEST_BYTES) if self._hub(name).exists() else None
+
+    def _hub(self, name: str) -> Path:
+        return self._folder / ".hub" / digest("hub-name", ascii(name).encode()).hex()
 
     def _origin(self, name: str) -> bytes | None:
         return read_body(self._mark(name), "origin", KEY_BYTES) if self._mark(name).exists() else None
