@@ -90,7 +90,8 @@ class Deployment:
         return [self.ledger.submit(MODEL, np.load(INPUT)) for _ in range(count)]
 
     def decided(self, job):
-        return {block for block, verdict in self.ledger.status(job).blocks.items() if verdict == "accepted"}
+        blocks = self.ledger.status(job).blocks
+        return {block for block, verdict in blocks.items() if verdict in ("checked", "accepted")}
 
     def accepted(self, jobs):
         """Who vouched for the last job's blocks."""

@@ -99,7 +99,7 @@ def test_each_home_holds_only_its_own_keys_and_weights(world):
         name: {path.name[0] for path in world.home(name).glob("models/*/*.npy")} for name in [*HOSTS, "v2"]
     }
     assert held == {"p1": {"0", "1"}, "p2": {"2"}, "e1": set(), "e2": set(), "v2": set()}
-    assert zipfile.ZipFile(world.home("public.bundle")).namelist() == ["bundle", "registration"]
+    assert zipfile.ZipFile(world.home("public.bundle")).namelist() == ["bundle", "signatures", "registration"]
     assert (
         "no weights for block 0"
         in world.cli("p2", "worker", "prover", "--model", "small", "--blocks", 0, code=2).err
@@ -110,7 +110,8 @@ def test_an_import_checks_the_weights_and_the_registrar(world):
     with zipfile.ZipFile(world.home("p1.bundle")) as good, zipfile.ZipFile(world.home("bad"), "w") as bad:
         for name in good.namelist():
             data = good.read(name)
-            bad.writestr(name, (np.frombuffer(data) + 1).tobytes() if name == "weights/1/w2" else data)
+            altered = name == "weights/1/w2.float32"
+            bad.writestr(name, (np.frombuffer(data, np.float32) + 1).tobytes() if altered else data)
     assert "block 1 are not the ones" in world.cli("p2", "import", "bad", code=2).err
     assert not list(world.home("p2").glob("models/*/[01].*"))
     assert "does not trust" in world.cli("stranger", "import", "public.bundle", code=2).err
