@@ -3,6 +3,7 @@
 It serves the home in GKR_HND_HOME, on that home's broker or on GKR_HND_BROKER.
 """
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -18,6 +19,7 @@ from celery.exceptions import SecurityWarning
 from celery.worker import state
 
 from gkr_hnd.crypto.errors import Error, Unavailable
+from gkr_hnd.crypto.kernels import warm
 from gkr_hnd.crypto.keys import key_id
 from gkr_hnd.workers.home.home import Home, locate
 from gkr_hnd.workers.home.identity import Role
@@ -124,11 +126,14 @@ def _abort(*_: object) -> None:
     os._exit(0)
 
 
-def _prepare(**_: object) -> None:
+def _prepare(sender: Any, **_: object) -> None:
     signal.signal(signal.SIGUSR2, _abort)
     # The pool's shared memory is an unlinked file, for which it would leave a new folder in /tmp when killed.
     multiprocessing.current_process()._config["tempdir"] = str(_home.run)  # type: ignore[attr-defined]
     tune()
+    if sender.concurrency > 1:  # once, where each process would otherwise load the kernels in its first task
+        warm()
+    gc.freeze()  # what is loaded stays, so collections need not walk it, nor copy its pages after the fork
 
 
 def _prepare_process(**_: object) -> None:
