@@ -1,62 +1,127 @@
-"""Verified text from gpt2, beside the time that transformers takes without verifying."""
+"""Verified text from a real model on a warm cluster, beside the peers that do not verify."""
 
-import importlib.util
-import json
-import subprocess
-import sys
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 import psutil
 
 from gkr_hnd.workers.home.home import Home
 
 from ..client.client import Client
-from .jobs import command, memory
+from ..client.results import Result
+from . import peers
+from .jobs import cluster, command, memory
+from .prompts import fresh
 from .timing import Figures, Stopwatch, summary
 
-CHECKPOINT = "openai-community/gpt2"
-PROMPT = "The history of cryptography is a long contest between those who make ciphers and"  # 16 tokens
-_RUNS = 3
+PROMPT, NEW = 40, 64  # tokens
+_ROLES = ("prover", "evaluator", "verifier")
 
-# PyTorch is no dependency of ours, so it runs in a process of its own, if it is installed.
-_TRANSFORMERS = """
-import json, sys, time, transformers
-folder, prompt, count, runs = sys.argv[1:]
-model = transformers.AutoModelForCausalLM.from_pretrained(folder)
-tokens = transformers.AutoTokenizer.from_pretrained(folder)(prompt, return_tensors="pt")
-laps = []
-for _ in range(int(runs) + 1):
-    started = time.perf_counter()
-    model.generate(**tokens, max_new_tokens=int(count), do_sample=False)
-    laps.append(time.perf_counter() - started)
-print(json.dumps(laps[1:]))
-"""
+T = TypeVar("T")
 
 
-def measure(home: Home, up: psutil.Process, name: str, count: int) -> Figures:
-    client, watch = Client(home.path), Stopwatch()
-    with memory(up) as peaks:  # sampling costs time, so these runs only warm the cluster
-        for _ in range(2):
-            client.audit(client.generate(name, PROMPT, max_new_tokens=count).receipt)
-    for _ in range(_RUNS):
-        with watch("client"):
-            result = client.generate(name, PROMPT, max_new_tokens=count)
-        with watch("command"):
-            command(home, "generate", name, PROMPT, "--max-new-tokens", count)
-        with watch("verifier"):  # an audit is the verifier's whole work again
-            attested = client.audit(result.receipt)
+class Talker:
+    """Asks until an answer has all its tokens: one that meets an end token sooner would flatter us."""
+
+    def __init__(self, home: Home, name: str):
+        self.home, self.name, self.client = home, name, Client(home.path)
+        self.model = home.models.find(name)
+
+    def prompt(self, tokens: int = PROMPT) -> str:
+        return fresh(self.home, self.model, tokens)
+
+    def timed(
+        self, ask: Callable[[str], T], whole: Callable[[T], bool], tokens: int = PROMPT
+    ) -> tuple[float, T]:
+        for _ in range(20):
+            prompt, started = self.prompt(tokens), time.perf_counter()
+            if whole(answer := ask(prompt)):
+                return time.perf_counter() - started, answer
+        raise RuntimeError("the model keeps ending its answers early")
+
+    def generate(self, new: int = NEW, tokens: int = PROMPT) -> tuple[float, Result]:
+        return self.timed(
+            lambda prompt: self.client.generate(self.name, prompt, max_new_tokens=new, timeout=None),
+            lambda result: len(result.output) == new,
+            tokens,
+        )
+
+
+def measure(home: Home, name: str, folder: Path, runs: int) -> Figures:
+    talker, watch, spent = Talker(home, name), Stopwatch(), Stopwatch()
+    with cluster(home) as up:
+        with memory(up, 0.5) as peaks:  # sampling costs time, so these runs only warm each process
+            for _ in range(3):
+                talker.generate()
+        for _ in range(runs):
+            with _processor_time(up) as used:
+                seconds, result = talker.generate()
+            watch.laps["client"].append(seconds)
+            for part, amount in used.items():
+                spent.laps[part].append(amount)
+            words = ["--max-new-tokens", NEW, "--json", "--receipt", receipt := home.run / "receipt"]
+            seconds, _ = talker.timed(
+                lambda prompt: command(home, "generate", name, prompt, *words),  # noqa: B023
+                lambda printed: '"ended_by": "length"' in printed,
+            )
+            watch.laps["command"].append(seconds)
+    # As a stranger audits: with no home, and so with nothing in a cache.
+    command(home, "export", name, "--role", "client", "--output", bundle := home.run / "bundle")
+    identity = command(home, "identity").strip()
+    for _ in range(runs):
+        with watch("audit"):
+            command(None, "audit", receipt, "--model", bundle, "--trust", identity)
+    unverified = ("llamacpp", "pytorch") if talker.model.family.tag == "llama" else ("pytorch",)
     return {
-        "prompt_tokens": attested.rows - len(result.output) + 1,
-        "new_tokens": len(result.output),
+        "prompt_tokens": PROMPT,
+        "new_tokens": NEW,
         "seconds": {kind: summary(laps) for kind, laps in watch.laps.items()},
+        "processor_seconds": {part: summary(laps) for part, laps in spent.laps.items()},
+        "peers": {peer: peers.measure(peer, folder, PROMPT, NEW, runs) for peer in unverified},
         "receipt_bytes": len(result.receipt),
+        "witness_bytes": result.witness_bytes,
         "peak_bytes": peaks,
     }
 
 
-def unverified(folder: Path, count: int) -> Figures | None:
-    if not all(map(importlib.util.find_spec, ("torch", "transformers"))):
-        return None
-    words = [sys.executable, "-P", "-c", _TRANSFORMERS, str(folder), PROMPT, str(count), str(_RUNS)]
-    done = subprocess.run(words, capture_output=True, check=False)
-    return None if done.returncode else summary(json.loads(done.stdout.splitlines()[-1]))
+def together(talker: Talker, count: int) -> float:
+    """Seconds until so many answers, asked for at once, are all there."""
+    with ThreadPoolExecutor(count) as pool:
+        return max(seconds for seconds, _ in pool.map(lambda _: talker.generate(), range(count)))
+
+
+def cold_starts(talker: Talker) -> Figures:
+    """One command with no cluster running: before any kernel is compiled, and after."""
+    watch = Stopwatch()
+    with tempfile.TemporaryDirectory() as kernels:
+        for state in ("compiling", "compiled"):
+            with watch(state):
+                words = "generate", talker.name, talker.prompt(), "--max-new-tokens", NEW
+                command(talker.home, *words, environment={**os.environ, "NUMBA_CACHE_DIR": kernels})
+    return {state: round(seconds, 2) for state, (seconds,) in watch.laps.items()}
+
+
+@contextmanager
+def _processor_time(up: psutil.Process) -> Iterator[dict[str, float]]:
+    """Seconds by pool. The verifier's runs `compose` too, and `client` is this process and the dispatcher."""
+    before, used = _times(up), dict[str, float]()
+    yield used
+    used.update({part: seconds - before[part] for part, seconds in _times(up).items()})
+
+
+def _times(up: psutil.Process) -> dict[str, float]:
+    times = dict.fromkeys((*_ROLES, "server"), 0.0) | {
+        "client": time.process_time() + sum(up.cpu_times()[:2])
+    }
+    for process in up.children(recursive=True):
+        with suppress(psutil.Error):
+            words = " ".join(process.cmdline())
+            part = next((role for role in _ROLES if f".queue.{role}." in words), "server")
+            times[part] += sum(process.cpu_times()[:2])
+    return times

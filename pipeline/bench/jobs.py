@@ -3,7 +3,7 @@
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -20,8 +20,11 @@ from .timing import Figures, Stopwatch, summary
 COMMAND = [sys.executable, "-P", "-m", "gkr_hnd.pipeline.cli"]
 
 
-def command(home: Home, *words: object) -> str:
-    done = subprocess.run([*COMMAND, *map(str, words), "--home", home.path], capture_output=True)
+def command(home: Home | None, *words: object, environment: Mapping[str, str] | None = None) -> str:
+    words += ("--home", home.path) if home else ()
+    done = subprocess.run(
+        [*COMMAND, *map(str, words)], stdin=subprocess.DEVNULL, capture_output=True, env=environment
+    )
     if done.returncode:
         raise Unavailable(f"`gkr-hnd {words[0]}` failed in the benchmark: {done.stderr.decode()[-400:]}")
     return done.stdout.decode()

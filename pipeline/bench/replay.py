@@ -61,5 +61,9 @@ def replay(family: Family, weights: Mapping[str, Floats], x: Floats) -> Floats:
 def replayer(home: Home, stage: Stage) -> Callable[[Floats], Floats]:
     """Of a registered block, with its weights resident."""
     scale = 2.0**stage.model.registration.fraction_bits
-    weights = {name: matrix.values / scale for name, matrix in home.models.weights(stage).matrices.items()}
+    matrices = {name: matrix.values for name, matrix in home.models.weights(stage).matrices.items()}
+    weights = {
+        name: np.ascontiguousarray(table / scale)
+        for name, table in (matrices | dict(stage.parts.vectors)).items()
+    }
     return partial(replay, stage.model.family, weights)

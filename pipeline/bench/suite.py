@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -12,16 +13,22 @@ from threadpoolctl import threadpool_info
 
 from gkr_hnd.crypto.header import VERSION
 from gkr_hnd.protocol.registration import Model
+from gkr_hnd.workers.checker import check_registration
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.registrar import Source
 
 from ..formats.checkpoint import open_checkpoint
 from ..formats.sources import locate
-from . import experiments, generation, jobs, pools, profile, projection, roles, synthetic
+from . import conversations, experiments, generation, jobs, pools, profile, projection, roles, synthetic
 from .models import SHAPES, install, random_source
-from .timing import Figures
+from .timing import Figures, clocked
 
 _TOKENS = (8, 32, 128, 512, 1024)
+_PUBLISHED = {
+    "smollm2-135m": "HuggingFaceTB/SmolLM2-135M-Instruct",
+    "smollm2-1.7b": "HuggingFaceTB/SmolLM2-1.7B-Instruct",
+    "gpt2": "openai-community/gpt2",
+}
 
 
 @dataclass
@@ -42,16 +49,30 @@ class Suite:
             self.figures[section] = _SECTIONS[section](self)
         return self.figures
 
-    def register(self, name: str, source: Source, tile: int | None = None) -> tuple[Model, Figures]:
+    def register(
+        self, name: str, source: Source, tile: int | None = None, commitment: str = "kzg"
+    ) -> tuple[Model, Figures]:
         wall, cores = time.perf_counter(), time.process_time()
         with jobs.memory(psutil.Process(), interval=0.5) as peaks:
-            model = install(self.home, source, name, tile=tile)
+            model = install(self.home, source, name, tile=tile, commitment=commitment)
         return model, {
             "seconds": round(time.perf_counter() - wall, 2),
             "core_seconds_a_block": round((time.process_time() - cores) / len(model.blocks), 2),
             "peak_bytes": peaks["process"],
             "tile": model.stages["0"].tiling.shape,
         }
+
+    def published(self, name: str) -> tuple[Path, Figures]:
+        """Registers it by default, unless a kept home has it. Gives its folder, and what that cost."""
+        path, figures = locate(_PUBLISHED[name]), {}
+        folder = path if path.is_dir() else path.parent
+        if name not in self.home.models.names():
+            model, figures["register"] = self.register(name, open_checkpoint(path), commitment="pedersen")
+            self.home = Home(self.home.path)
+        model = self.home.models.find(name)
+        weights = sum(file.stat().st_size for file in self.home.models.folder(model.id).glob("*.npy"))
+        stored = sum(file.stat().st_size for file in folder.glob("*.safetensors"))
+        return folder, figures | {"weights_to_checkpoint": round(weights / stored, 4)}
 
     def blocks(self, model: Model, tokens: Sequence[int]) -> list[Figures]:
         return [roles.measure_block(self.home, model, rows, 3 if self.full else 1) for rows in tokens]
@@ -74,15 +95,24 @@ def _shape(
     return figures
 
 
-def _gpt2(suite: Suite) -> Figures:
-    folder = locate(generation.CHECKPOINT)
-    model, registered = suite.register("gpt2", open_checkpoint(folder))
-    with jobs.cluster(suite.home) as up:
-        texts = [generation.measure(suite.home, up, "gpt2", count) for count in (1, 64)]
-    for text in texts:
-        text["transformers"] = generation.unverified(folder, text["new_tokens"])
+def _pedersen(suite: Suite) -> Figures:
+    """The default commitments, whose one opening is a cost of the job and not of a block."""
+    model, registered = suite.register("pedersen", random_source(SHAPES["hnd-32m"]), commitment="pedersen")
     shape = {"width": model.family.width, "layers": model.family.blocks}
-    return {**shape, "register": registered, "generation": texts, "blocks": suite.blocks(model, _TOKENS)}
+    return {**shape, "register": registered, "blocks": suite.blocks(model, _TOKENS)}
+
+
+def _published(name: str, suite: Suite) -> Figures:
+    folder, figures = suite.published(name)
+    unseen = Model(suite.home.models.find(name).signed)  # with no cache of checked points
+    checking, _ = clocked(lambda: check_registration(unseen, open_checkpoint(folder)))
+    text = generation.measure(suite.home, name, folder, 5 if suite.full and name != "smollm2-1.7b" else 3)
+    return figures | {"check_seconds": round(checking, 1), "generation": [text]}
+
+
+def _conversations(suite: Suite) -> Figures:
+    suite.published(name := "smollm2-135m")
+    return conversations.measure(generation.Talker(suite.home, name), 3)
 
 
 def _profile(suite: Suite) -> Figures:
@@ -110,7 +140,9 @@ _SECTIONS: dict[str, Callable[[Suite], Figures]] = {
     "large-tiles": partial(_shape, "hnd-32m", _TOKENS, (), tile=128),
     "hnd-124m": partial(_shape, "hnd-124m", _TOKENS, (8,)),
     "7b-block": partial(_shape, "7b-block", (8, 128, 1024), ()),
-    "gpt2": _gpt2,
+    "pedersen": _pedersen,
+    **{name: partial(_published, name) for name in _PUBLISHED},
+    "conversations": _conversations,
     "projection": _projection,
 }
 SECTIONS = tuple(_SECTIONS)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from .timing import Figures
 
 _ROLES = ("execute", "prove", "verifier", "evaluator", "checking")
+_PEERS = {"llamacpp": "llama.cpp", "pytorch": "transformers"}
 
 
 def render(figures: Figures) -> str:
@@ -17,7 +18,10 @@ def render(figures: Figures) -> str:
     ]
     for name, section in figures.items():
         if name not in ("version", "machine", "setup"):
-            parts += [f"### {name}", *(_model if "blocks" in section else _OTHERS[name])(section)]
+            parts += [
+                f"### {name}",
+                *(_model if "blocks" in section else _OTHERS.get(name, _published))(section),
+            ]
     return "\n\n".join(parts)
 
 
@@ -70,27 +74,56 @@ def _model(section: Figures) -> Iterator[str]:
             ],
         )
         yield "`--help` takes {} s, and `submit` {} s.".format(*map(_time, section["startup"].values()))
-    if "generation" in section:
-        yield _table(
-            [
-                "prompt + new tokens",
-                "client, s",
-                "command, s",
-                "verifier, s",
-                "transformers, s",
-                "receipt",
-                "cluster",
-            ],
-            [
-                [
-                    f"{text['prompt_tokens']} + {text['new_tokens']}",
-                    *(_time(text["seconds"][kind]) for kind in ("client", "command", "verifier")),
-                    _time(text["transformers"]) if text["transformers"] else "not installed",
-                    *map(_size, (text["receipt_bytes"], text["peak_bytes"]["cluster"])),
-                ]
-                for text in section["generation"]
-            ],
-        )
+
+
+def _published(section: Figures) -> Iterator[str]:
+    (text,), registered = section["generation"], section.get("register")
+    peers = {name: text["peers"].get(peer) for peer, name in _PEERS.items() if peer in text["peers"]}
+    ours = text["seconds"]["client"]["median"]
+    rows = [
+        ["register", f"{registered['seconds']} s" if registered else "registered earlier"],
+        ["check against the checkpoint", f"{section['check_seconds']} s"],
+        ["weights ÷ checkpoint", section["weights_to_checkpoint"]],
+        *([f"{kind}, s", _time(laps)] for kind, laps in text["seconds"].items()),
+        *([f"{part}, s of processor", _time(laps)] for part, laps in text["processor_seconds"].items()),
+        *([name, _peer(peer, ours) if peer else "not installed"] for name, peer in peers.items()),
+        *([name, _size(text[f"{name}_bytes"])] for name in ("receipt", "witness")),
+        ["cluster", _size(text["peak_bytes"]["cluster"])],
+    ]
+    yield _table([f"{text['prompt_tokens']} + {text['new_tokens']} tokens", ""], rows)
+
+
+def _peer(peer: Figures, ours: float) -> str:
+    ratio = ours / peer["seconds"]["median"]
+    return (
+        f"{_time(peer['seconds'])} s, {_time(peer['processor_seconds'])} s of processor; we take {ratio:.2f}×"
+    )
+
+
+def _conversations(section: Figures) -> Iterator[str]:
+    turn = section["turn"]
+    rows = [
+        *([f"200 tokens: {kind}, s", _time(laps)] for kind, laps in section["streaming"].items()),
+        *(
+            [f"a turn of 20 + 20, {kind.replace('_', ' ')}, s", _time(t)]
+            for kind, t in turn["seconds"].items()
+        ),
+        *([f"witness, {kind}", _size(size)] for kind, size in turn["witness_bytes"].items()),
+        ["the turn's receipt", _size(turn["receipt_bytes"])],
+        *(
+            [f"witness a token, at {at}", _size(size)]
+            for at, size in section["witness_bytes_a_token"].items()
+        ),
+        *([f"a prompt of {at}, s", seconds] for at, seconds in section["prompt_seconds"].items()),
+        ["Redis meanwhile, at most", _size(section["redis_peak_bytes"])],
+        ["tokens a second after 2,000", section["tokens_a_second_after_2000"]],
+        ["four answers at once, s", section["four_at_once_seconds"]],
+        *(
+            [f"cold command, {state} kernels, s", seconds]
+            for state, seconds in section["cold_seconds"].items()
+        ),
+    ]
+    yield _table(["SmolLM2-135M", ""], rows)
 
 
 def _queue(section: Figures) -> Iterator[str]:
@@ -134,9 +167,12 @@ def _rows(section: Figures) -> Iterator[str]:
     yield _table(header, [list(map(cell, row.values())) for row in section["rows"]])
 
 
-_OTHERS = {"queue": _queue, "parallel": _parallel, "field": _field} | dict.fromkeys(
-    ("precision", "chain", "sizes", "profile", "projection"), _rows
-)
+_OTHERS = {
+    "conversations": _conversations,
+    "queue": _queue,
+    "parallel": _parallel,
+    "field": _field,
+} | dict.fromkeys(("precision", "chain", "sizes", "profile", "projection"), _rows)
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
@@ -145,7 +181,7 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 
 def _time(laps: Figures, unit: float = 1) -> str:
     """The median, and half the range from least to most."""
-    median, spread = laps["median"] * unit, (laps["most"] - laps["least"]) / 2 / laps["median"]
+    median, spread = laps["median"] * unit, (laps["most"] - laps["least"]) / 2 / (laps["median"] or 1)
     return f"{median:,.0f} ±{spread:.0%}" if median >= 100 else f"{median:.3g} ±{spread:.0%}"
 
 

@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -28,3 +28,10 @@ class Stopwatch:
 
     def sum(self, *names: str) -> list[float]:
         return [sum(laps) for laps in zip(*(self.laps[name] for name in names), strict=True)]
+
+
+def clocked(work: Callable[[], object]) -> tuple[float, float]:
+    """Seconds, and seconds of this process's processor time."""
+    wall, processor = time.perf_counter(), time.process_time()
+    work()
+    return time.perf_counter() - wall, time.process_time() - processor

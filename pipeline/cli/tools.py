@@ -32,7 +32,8 @@ def bench(
         typer.Argument(
             metavar="[SECTION]...",
             help="queue and hnd-32m by default. Also precision, chain, sizes, parallel, field, profile, "
-            "large-tiles, hnd-124m, 7b-block, gpt2 and projection.",
+            "large-tiles, hnd-124m, 7b-block, pedersen, projection; and, with downloads, smollm2-135m, "
+            "smollm2-1.7b, gpt2 and conversations.",
         ),
     ] = None,
     full: Annotated[bool, typer.Option("--full", help="Longer runs, and every section by default.")] = False,
@@ -42,11 +43,14 @@ def bench(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw cost against T and d: .png or .svg.")
     ] = None,
+    keep: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep the benchmark's home here, for a later run.")
+    ] = None,
     home: HomeOption = None,
     broker: BrokerOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure each role beside a BLAS replay. It always uses a temporary home and its embedded server."""
+    """Measure each role beside a BLAS replay. It uses a home of its own, and that home's server."""
     # Before NumPy loads: the first two would hold BLAS, and so the replay, to a slow kernel.
     for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "GKR_HND_BROKER"):
         os.environ.pop(variable, None)
@@ -69,7 +73,7 @@ def bench(
         if plot and not importlib.util.find_spec("matplotlib"):
             raise BadInput("--plot needs matplotlib; install gkr-hnd with its `plot` extra")
         tune()
-        figures = suite.Suite(Home.open(folder), full, tell).run(chosen)
+        figures = suite.Suite(Home.open(keep or folder), full, tell).run(chosen)
         if output:
             with streams.target(output) as path:
                 files.write(path, json.dumps(figures).encode() + b"\n")
