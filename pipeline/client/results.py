@@ -20,6 +20,9 @@ class JobStatus:
     reason: str | None = None
     detail: str | None = None
     sender: str | None = None  # who reported a failure, as `ROLE PARTY`; the detail is that party's word
+    blamed: list[str] = field(
+        default_factory=list
+    )  # of a rejection: one of these is at fault, as `ROLE PARTY`
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """Where a job stands, from the ledger."""
 
+from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.wire.messages import Decision
 from gkr_hnd.protocol.wire.signed import Signed
@@ -28,7 +29,30 @@ def standing(home: Home, ledger: Ledger, entry: Entry, job: Job) -> JobStatus:
         role = roles.get(key, Role.EVALUATOR)
         sender = f"{role} {home.name_of(key, role)}"
     why = {name: getattr(entry, name) for name in ("block", "step", "reason", "detail")}
-    return JobStatus(job=entry.id, model=entry.name, status=entry.status, blocks=blocks, sender=sender, **why)
+    blamed = [f"{role} {home.name_of(key, role)}" for role, key in _blamed(ledger, entry, job)]
+    return JobStatus(
+        job=entry.id,
+        model=entry.name,
+        status=entry.status,
+        blocks=blocks,
+        sender=sender,
+        blamed=blamed,
+        **why,
+    )
+
+
+def _blamed(ledger: Ledger, entry: Entry, job: Job) -> list[tuple[Role, bytes]]:
+    """The signed messages show that one of these is wrong, and not which."""
+    if entry.status != Status.REJECTED or not entry.block:
+        return []
+    at = job.stages.index(entry.block)
+    joint = (entry.step, entry.reason) == ("compose", Reason.CHAIN)
+    provers = dict.fromkeys(job.assignment(stage).prover for stage in job.stages[max(0, at - joint) : at + 1])
+    blamed = [(Role.PROVER, key) for key in provers]
+    data = ledger.item(entry.id, f"decision/{entry.block}")
+    if entry.step == "settle" and data and (response := Decision.decode(Signed.decode(data).body).response):
+        blamed.append((Role.EVALUATOR, response.key))
+    return blamed
 
 
 def account(status: JobStatus) -> str:

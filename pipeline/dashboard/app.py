@@ -17,6 +17,7 @@ from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.workers.home.home import Home
 
 from .access import Access
+from .jobs import Jobs
 from .listener import Listener
 from .names import Names
 from .queues import Queues
@@ -66,7 +67,7 @@ class Dashboard(Flower):  # type: ignore[misc]
         )
         self.add_handlers(".*", ROUTES)
         self.broker_uri, self.queues = broker.label, Queues(home, broker, names, self.events.state)
-        self._access = access
+        self.jobs, self._access = Jobs(home, self.events.state), access
 
     def open(self) -> None:
         listening = self._access.bind()

@@ -2,6 +2,7 @@
 
 import copy
 import re
+import time
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,10 @@ from flower.views import BaseHandler, error, monitor, tasks, workers
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 from tornado import web
 
+from ..formats.terminal import duration
+from .steps import STEPS
+
+_LEAST_ID = 6  # digits, as on the command line
 _CELL = 60  # characters of a result in the table
 
 
@@ -35,6 +40,39 @@ class Broker(BaseHandler):  # type: ignore[misc]
             self.write({"broker": label, "problem": problem, "queues": [asdict(row) for row in rows]})
         else:
             self.render("broker.html", label=label, problem=problem, rows=rows)
+
+
+class JobList(BaseHandler):  # type: ignore[misc]
+    async def get(self) -> None:
+        wanted = self.get_argument("search", "").lower()[:64]
+        rows, problem = await self.application.jobs.rows(wanted)
+        if self.get_argument("json", default=False, type=bool):
+            self.write({"problem": problem, "jobs": [asdict(row) for row in rows]})
+        elif len(rows) == 1 and len(wanted) >= _LEAST_ID and rows[0].job.startswith(wanted):
+            self.redirect(f"/job/{rows[0].job}")
+        else:
+            self.render("jobs.html", rows=rows, problem=problem, wanted=wanted, clock=_clock, span=_span)
+
+
+class JobPage(BaseHandler):  # type: ignore[misc]
+    async def get(self, job: str) -> None:
+        if len(job) < 64:
+            self.redirect(f"/jobs?search={job}")
+            return
+        if not (page := await self.application.jobs.page(job)):
+            raise web.HTTPError(404, "Unknown job")
+        if self.get_argument("json", default=False, type=bool):
+            self.write(asdict(page))
+        else:
+            self.render("job.html", page=page, job=page.job, steps=STEPS, clock=_clock, span=_span)
+
+
+def _clock(moment: float | None) -> str:
+    return "" if moment is None else time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(moment))
+
+
+def _span(seconds: float | None) -> str:
+    return "" if seconds is None else duration(seconds)
 
 
 class TaskTable(tasks.TasksDataTable):  # type: ignore[misc]
@@ -87,6 +125,8 @@ class Refusal(web.RequestHandler):
 ROUTES = [
     ("/(?:workers)?", workers.WorkersView),
     ("/worker/(.+)", Worker),
+    ("/jobs", JobList),
+    ("/job/([0-9a-f]{1,64})", JobPage),
     ("/tasks", tasks.TasksView),
     ("/tasks/datatable", TaskTable),
     ("/task/(.+)", tasks.TaskView),

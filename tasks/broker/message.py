@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import msgpack
 
 from gkr_hnd.crypto.errors import Foreign, Reason
-from gkr_hnd.protocol.wire.encoding import Between, Digest, Key, Name, Record
-from gkr_hnd.protocol.wire.limits import MAX_MESSAGE_BYTES
+from gkr_hnd.protocol.wire.encoding import Between, Digest, Key, Name, Record, only_in
+from gkr_hnd.protocol.wire.limits import MAX_MESSAGE_BYTES, MAX_TOKENS
 from gkr_hnd.protocol.wire.messages import Detail, Rows, Tokens
 from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.home.identity import Role
@@ -59,6 +59,9 @@ class Message(Record):
     verifier: Key  # under whose prefix the request is posted
     recipient: Key
     payload: Annotated[bytes, Between(0, MAX_MESSAGE_BYTES)]
+    # Where `job` is a segment: the whole job's id, and the segment's first row. They are only ever shown.
+    whole: Digest | None = only_in(2, None)
+    start: Annotated[int, Between(0, MAX_TOKENS)] = only_in(2, 0)
 
     @property
     def queue(self) -> str:
@@ -109,8 +112,10 @@ class Failure(Record):
 
 def envelope(signed: Signed, message: Message, model_name: str = "") -> dict[str, Any]:
     """Celery's message protocol, version 2. Nothing in it but the argument is ever believed."""
-    task_id, job = f"{message.job.hex()[:12]}-{secrets.token_hex(6)}", message.job.hex()
+    job = (message.whole or message.job).hex()
+    task_id = f"{job[:12]}-{secrets.token_hex(6)}"
     shown = f"job={job} model={model_name or message.model.hex()[:12]} block={message.stage}"
+    shown += f" row={message.start}" if message.whole else ""
     return {
         "body": base64.b64encode(msgpack.packb([[signed.encode()], {}, {}])).decode(),
         "content-type": "application/x-msgpack",

@@ -11,7 +11,7 @@ OWNER.private.…               leases, tries, results already computed, and the
 import json
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
 
@@ -73,6 +73,8 @@ class Store:
         message = Message(
             step, job.root, request.model, stage, request.client, request.verifier, recipient, payload
         )
+        if job.root != job.id:
+            message = replace(message, whole=job.id, start=job.start)
         if self.redis.llen(message.queue) < (_QUEUE_LIMIT_FOR_REPEATS if repeat else _QUEUE_LIMIT):
             item = json.dumps(envelope(Signed.by(self.key, message), message))
             with self.broker.faults(len(item)):

@@ -16,6 +16,8 @@ from support.live_harness import INPUT, PATIENCE, free_port, wait_for
 from support.live_tools import child_of, ended, rig, rigged_worker
 
 from gkr_hnd.pipeline import Client
+from gkr_hnd.protocol.audit import read_receipt
+from gkr_hnd.protocol.wire.messages import Receipt, Segment
 from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.workers.home.home import Home
 
@@ -30,7 +32,7 @@ pytestmark = pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
 
 @pytest.fixture(scope="module")
 def site(shared_lab):
-    home, port = shared_lab.home(), free_port()
+    home, port = shared_lab.home(segment_megabytes=1), free_port()
     broker = Broker.of(Home(home))
     acme = shared_lab.home("acme", broker=f"unix://{broker.socket}")
     (home / "keys" / "evaluator.key").unlink()
@@ -45,11 +47,17 @@ def site(shared_lab):
         rig(acme, evaluate_1=action)
         jobs[status] = client.submit("hnd-tiny", np.load(INPUT))
         assert ended(client, jobs[status]).status == status
+    rig(acme)
+    jobs["generated"] = client.submit_prompt("hnd-tiny", "ROMEO:\n" * 3, max_new_tokens=8)
+    assert ended(client, jobs["generated"]).status == "accepted"
     rig(acme, evaluate_0="raise")
     jobs["crashed"] = client.submit("hnd-tiny", np.load(INPUT))
     wait_for(lambda: metric(port, "flower_events_total", type="task-failed"), "a crash")
     client.cancel(jobs["crashed"])
-    return SimpleNamespace(port=port, up=up, evaluator=evaluator, redis=broker.connect(), **jobs)
+    rig(acme)
+    return SimpleNamespace(
+        port=port, up=up, evaluator=evaluator, redis=broker.connect(), client=client, acme=acme, **jobs
+    )
 
 
 @pytest.fixture(scope="module")
@@ -121,6 +129,78 @@ def test_a_rejection_is_not_a_crash(page, site):
     expect(rows.filter(has_text="rejected: block 1").first).to_be_visible()
     assert metric(site.port, "flower_events_total", type="task-rejected", task="gkr_hnd.settle") >= 1
     assert metric(site.port, "flower_events_total", type="task-failed", task="gkr_hnd.settle") == 0
+
+
+def cell(page, block, step):
+    return page.locator(f'[data-block="{block}"] [data-step={step}]')
+
+
+def test_the_list_of_jobs_leads_to_a_rejection_and_those_who_are_blamed(page, site):
+    page.goto("/")
+    page.get_by_role("link", name="Jobs").click()
+    for job, status in (
+        (site.accepted, "accepted"),
+        (site.rejected, "rejected"),
+        (site.crashed, "cancelled"),
+    ):
+        expect(page.locator("#job-table tr", has_text=job[:12])).to_contain_text(status)
+    picture(page, "jobs")
+    page.get_by_role("link", name=site.rejected[:12]).click()
+    expect(page.locator("#job-blamed")).to_contain_text("prover self or evaluator acme")
+    expect(page.locator("#job-why")).to_contain_text("block 1, step settle, reason evaluation")
+    for step in ("execute", "prove", "verify", "evaluate"):
+        expect(cell(page, 1, step)).to_contain_text(re.compile(r"SUCCESS\s+[0-9.]+ m?s"))
+    picture(page, "job")
+    cell(page, 1, "settle").get_by_role("link", name="REJECTED").click()
+    expect(page.locator("#task-page")).to_contain_text("rejected: block 1")
+    page.goto(f"/job/{site.crashed[:8]}")
+    expect(cell(page, 0, "evaluate")).to_contain_text("FAILURE")
+
+
+def test_a_generation_is_found_by_its_id_with_its_segments(page, site):
+    page.goto("/jobs")
+    page.get_by_role("searchbox").fill(f" {site.generated[:8].upper()}")
+    page.keyboard.press("Enter")
+    receipt = read_receipt(site.client.result(site.generated).receipt)
+    starts = [Segment.decode(part.segment.body).start for part in Receipt.decode(receipt.body).parts]
+    assert len(starts) > 1
+    expect(page.locator(".segment h2")).to_contain_text([f"from row {start} " for start in starts])
+    expect(cell(page, "head", "settle").last).to_contain_text("SUCCESS")
+    picture(page, "generation")
+    expect(search(page, f"{site.generated} block=head").first).to_contain_text("row=")
+
+
+def test_a_jobs_page_follows_it(page, site):
+    rig(site.acme, evaluate_2="hang")
+    page.goto(f"/job/{site.client.submit('hnd-tiny', np.load(INPUT))}")
+    expect(cell(page, 2, "evaluate")).to_contain_text("STARTED")
+    expect(page.locator("#job-status")).to_contain_text("running")
+    rig(site.acme)
+    expect(page.locator("#job-status")).to_contain_text("accepted")
+
+
+def test_events_speak_for_another_homes_job_and_never_against_the_ledger(page, site):
+    foreign, events = "e" * 64, []
+    verdict = f"rejected: block 3, step verify, reason sumcheck: {MARKUP}"
+    for job in (foreign, site.accepted):
+        for step, result, worker in (("prove", "proved", "far@host"), ("compose", verdict, "near@host")):
+            told = task_events(os.urandom(12).hex(), result, worker, f"job={job} model=<i>m block=3")
+            events += [told[0] | {"name": f"gkr_hnd.{step}"}, *told[1:]]
+    events += task_events("e" * 24, "the proof holds", args=f"job={foreign} model=m block=embed")
+    site.redis.publish(CHANNEL, packed(events))
+    wait_for(lambda: fetch(site.port, f"/job/{foreign}")[0] == 200, "the job")
+    page.goto(f"/job/{foreign}")
+    expect(page.locator("#job-status")).to_contain_text("rejected by unsigned events")
+    expect(page.locator("#job-blamed")).to_have_text("prover far@host")
+    expect(page.locator("#job-why")).to_contain_text(MARKUP)
+    expect(cell(page, 3, "execute")).to_have_text("with embed")
+    page.goto("/jobs?search=rejected")
+    expect(page.locator("#job-table tbody tr")).to_contain_text(["<i>m", site.rejected[:12]])
+    page.goto(f"/job/{site.accepted}")
+    expect(page.locator("#job-status")).to_contain_text("accepted by this home's ledger")
+    assert json.loads(fetch(site.port, f"/job/{site.rejected}?json=1")[1])["verdicts"]["1"] == "rejected"
+    assert fetch(site.port, f"/job/{'d' * 64}")[0] == 404
+    assert "No job matches" in fetch(site.port, "/jobs?search=dddddd")[1]
 
 
 def test_text_in_events_stays_text(page, site):

@@ -79,6 +79,7 @@ class Ledger:
     `posting` of the segment under way, which the decisions are on. `retired` is the root before that.
     An accepted job has its `usage`, and in `settled` the digest of the receipt whose opening was checked.
     A job that was rejected for false weights has that block's hint as its `evidence`.
+    `time/submitted` and `time/ended` are in seconds since 1970. The first release did not keep them.
     """
 
     def __init__(self, home: Path):
@@ -108,7 +109,7 @@ class Ledger:
             )
             for index, blob in enumerate(order.blobs):
                 db.execute("INSERT INTO items VALUES (?, ?, ?)", (job, f"input/{index}", blob.data))
-            _keep(db, job, items or {})
+            _keep(db, job, {**(items or {}), "time/submitted": b"%f" % time.time()})
 
     def get(self, job: str) -> Entry | None:
         return next(iter(self._select("id = ?", job)), None)
@@ -137,6 +138,11 @@ class Ledger:
         """By the rest of their names."""
         rows = self._read("SELECT name, data FROM items WHERE job = ? AND name GLOB ?", job, prefix + "*")
         return {name.removeprefix(prefix): data for name, data in rows}
+
+    def times(self, entry: Entry) -> tuple[float | None, float | None]:
+        """When it was submitted, and when it ended. An expiry may have been noticed long after."""
+        times = {name: float(data) for name, data in self.items(entry.id, "time/").items()}
+        return times.get("submitted"), entry.expires if entry.status == Status.EXPIRED else times.get("ended")
 
     def decided(self, job: str) -> set[str]:
         rows = self._read("SELECT name FROM items WHERE job = ? AND name GLOB 'decision/*'", job)
@@ -222,7 +228,9 @@ class Ledger:
             f"UPDATE jobs SET (status, block, step, reason, detail) = (?,?,?,?,?) WHERE id = ? AND {_OPEN}"
         )
         _drop(db, job, "progress", "posting")
-        return bool(db.execute(update, (status, *why, job)).rowcount)
+        if ended := bool(db.execute(update, (status, *why, job)).rowcount):
+            _keep(db, job, {"time/ended": b"%f" % time.time()})
+        return ended
 
     def _select(self, where: str, *values: object) -> list[Entry]:
         rows = self._read(f"SELECT {', '.join(Entry._fields)} FROM jobs WHERE {where}", *values)

@@ -30,3 +30,25 @@ $("#workers-table").on("xhr.dt", function (event, settings, reply) {
     $("#workers-rejected").text(reply.data.reduce((sum, worker) => sum + (worker["task-rejected"] || 0), 0));
   }
 });
+
+$('<li class="nav-item"><a class="nav-link" href="/jobs">Jobs</a></li>')
+  .prependTo($(".app-nav").first())
+  .children()
+  .toggleClass("active", location.pathname.startsWith("/job"));
+
+// A page of jobs is fetched again while they may move.
+async function follow() {
+  if (!document.querySelector("#live[data-moving]")) return;
+  try {
+    if (!document.hidden && getSelection().isCollapsed) {
+      const text = await (await fetch(location.href)).text();
+      const fresh = new DOMParser().parseFromString(text, "text/html").querySelector("#live");
+      const shown = document.querySelector("#live");
+      if (fresh && !fresh.isEqualNode(shown)) shown.replaceWith(fresh);
+    }
+  } catch {
+    // Flower may be restarting.
+  }
+  setTimeout(follow, 2000);
+}
+setTimeout(follow, 2000);
