@@ -10,16 +10,21 @@ from .platforms import require_posix
 if TYPE_CHECKING:
     from .client.auditing import audit
     from .client.client import Client
-    from .client.results import Attestation, Generated, JobStatus, Result
+    from .client.results import Attestation, Freed, Generated, JobStatus, JobSummary, ModelSummary, Result
     from .client.stream import Stream
+
+    __version__: str
 
 __all__ = [
     "Attestation",
     "BadInput",
     "Client",
     "Error",
+    "Freed",
     "Generated",
     "JobStatus",
+    "JobSummary",
+    "ModelSummary",
     "Reason",
     "Rejected",
     "Result",
@@ -31,6 +36,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # On demand, so that `gkr-hnd --help` does not wait for NumPy.
+    if name == "__version__":
+        return import_module("importlib.metadata").version("gkr-hnd")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_posix()

@@ -5,6 +5,7 @@ It alone posts and withdraws, also each segment of a generation in its turn.
 """
 
 import time
+from itertools import islice
 
 from gkr_hnd.crypto.errors import BadInput, Rejected
 from gkr_hnd.crypto.hashing import Blob
@@ -17,11 +18,13 @@ from gkr_hnd.workers.home.ledger import Entry, Status
 from gkr_hnd.workers.home.pace import Pace
 from gkr_hnd.workers.home.progress import Progress
 
+from .absences import Absences
 from .broker.message import Boundary, Cause, Posting, Step
 from .broker.presence import Monitor
 from .delivery import Site
 
 TICK = 0.02
+_LOOK = 0.5  # seconds between looks at who is absent, while jobs queue
 
 
 def patience(entry: Entry) -> float:
@@ -35,7 +38,8 @@ class Dispatcher:
     def __init__(self, site: Site):
         self._site, self._ledger, self._store = site, site.ledger, site.store(Role.VERIFIER)
         self._monitor, self._lock = Monitor(site.broker), site.home.lock("dispatcher")
-        self._next_expiry = 0.0
+        self._next_expiry = self._next_look = 0.0
+        self._absences, self._out_of_turn = Absences(self._monitor), False
 
     def tick(self) -> None:
         """Raises `Unavailable` while the broker is; the next tick picks up where this one stopped."""
@@ -47,10 +51,7 @@ class Dispatcher:
         # Read first, so that no job gives up its place before it is withdrawn.
         running = self._ledger.oldest(Status.RUNNING)
         for entry in self._ledger.ended_but_posted():
-            segments = (self._ledger.item(entry.id, name) for name in ("retired", "root"))
-            for root in filter(None, (bytes.fromhex(entry.id), *segments)):
-                self._store.withdraw_request(root)
-            self._ledger.withdrawn(entry.id)
+            self._withdraw(entry)
         for entry in running:
             if abs(time.time() - entry.touched) > patience(entry):
                 self._send(entry)
@@ -59,17 +60,55 @@ class Dispatcher:
     def close(self) -> None:
         self._lock.release()
 
+    def _withdraw(self, entry: Entry) -> None:
+        segments = (self._ledger.item(entry.id, name) for name in ("retired", "root"))
+        for root in filter(None, (bytes.fromhex(entry.id), *segments)):
+            self._store.withdraw_request(root)
+        self._ledger.withdrawn(entry.id)
+
     def _admit(self, running: list[Entry]) -> None:
-        settings = self._site.home.settings
-        waiting = self._ledger.oldest(Status.QUEUED, max(0, settings.jobs_in_flight - len(running)))
+        """The oldest first, unless some wait for an absent party."""
+        if (running or self._out_of_turn) and time.monotonic() >= self._next_look:
+            self._next_look = time.monotonic() + _LOOK
+            self._out_of_turn = bool(self._ledger.oldest(Status.QUEUED, 1)) and self._overtake(running)
+        if not self._out_of_turn:
+            room = max(0, self._site.home.settings.jobs_in_flight - len(running))
+            self._fill(self._ledger.oldest(Status.QUEUED, room), running, [])
+
+    def _overtake(self, running: list[Entry]) -> bool:
+        """Admits the jobs whose parties are there. Gives whether any other job is held up."""
+        ledger, absences = self._ledger, self._absences
+        absences.look()
+        stalled = [entry for entry in running if absences.hold_up(entry, ledger.decided(entry.id))]
+        if not (stalled or self._out_of_turn):
+            return False
+        queued = ledger.oldest(Status.QUEUED)
+        able = (entry for entry in queued if not absences.lacking(entry))
+        ready = list(islice(able, self._site.home.settings.jobs_in_flight))
+        # A party may work without announcing itself, so an idle client tries its oldest job all the same.
+        self._fill(ready or ([] if running else queued[:1]), running, stalled)
+        return bool(stalled) or ready != queued[: max(1, len(ready))]
+
+    def _fill(self, waiting: list[Entry], running: list[Entry], stalled: list[Entry]) -> None:
+        """Moves as many as fit into `running`. The `stalled` go back to the queue, if that makes room."""
         if not waiting:
             return
-        budget, used = self._budget(), sum(entry.size for entry in running)
+        budget, most = self._budget(), self._site.home.settings.jobs_in_flight
+
+        def fits(entry: Entry, others: list[Entry]) -> bool:
+            used = sum(other.size for other in others)
+            return len(others) < most and (not used or used + entry.size <= budget)
+
+        stalled = list(stalled)
         for entry in waiting:
-            if used and used + entry.size > budget:
+            if not fits(entry, [other for other in running if other not in stalled]):
                 break
+            while not fits(entry, running):
+                running.remove(displaced := stalled.pop())
+                self._withdraw(displaced)
+                self._ledger.requeue(displaced.id)
             self._send(entry)
-            used += entry.size
+            running.append(entry)
 
     def _budget(self) -> float:
         """Bytes of witness. Jobs that together outgrow Redis would each wait for the others' memory."""

@@ -10,7 +10,21 @@ from gkr_hnd.crypto.errors import BadInput
 
 from ..formats.terminal import Notices, say
 from ..platforms import require_posix
-from . import acl, audit, chat, flower, generate, jobs, models, parties, pools, status, tools
+from . import (
+    acl,
+    audit,
+    chat,
+    flower,
+    generate,
+    jobs,
+    models,
+    parties,
+    pools,
+    status,
+    supervisors,
+    tools,
+    upkeep,
+)
 from .common import Report, app
 
 __all__ = [
@@ -25,7 +39,9 @@ __all__ = [
     "parties",
     "pools",
     "status",
+    "supervisors",
     "tools",
+    "upkeep",
 ]
 
 
@@ -36,6 +52,9 @@ def main() -> None:
         Report("--json" in sys.argv).failed(error)
         sys.exit(2)
     _hide_password()
+    from ..cluster import roll
+
+    roll.command = "".join(sys.argv[1:2])
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if stop != signal.SIGHUP or signal.getsignal(stop) != signal.SIG_IGN:  # as nohup leaves it
             signal.signal(stop, _interrupt)

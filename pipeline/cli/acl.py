@@ -64,7 +64,10 @@ def _identity(home: "Home", party: str) -> "Identity":
     from gkr_hnd.tasks.broker.queues import POOL_ROLES
 
     if (identity := home.parties().get(party)) is None:
-        raise BadInput(f"no trusted party is {party!r:.80}; `gkr-hnd trust list` shows them")
+        from gkr_hnd.workers.home.nearest import did_you_mean
+
+        near = did_you_mean(party or "", home.parties())
+        raise BadInput(f"no trusted party is {party!r:.80}{near}; `gkr-hnd trust list` shows them")
     if not any(role in identity for role in POOL_ROLES):
         raise BadInput(f"`{party}` is no prover, verifier or evaluator, so it needs no Redis user")
     return identity

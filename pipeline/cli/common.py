@@ -1,9 +1,11 @@
 """Options that every command has, and how outcomes become output and exit codes."""
 
 import json
+import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +16,7 @@ from gkr_hnd.crypto.errors import BadInput, Error, Rejected, Unavailable
 from ..formats.streams import is_stdout
 from ..formats.targets import check_targets
 from ..formats.terminal import say, tell
+from .menu import Menu
 
 if TYPE_CHECKING:
     from ..client.client import Client
@@ -21,6 +24,8 @@ if TYPE_CHECKING:
 app = typer.Typer(
     help="Verified Transformer inference: the GKR-HND protocol on Celery and Redis.",
     epilog="Exit codes: 0 done or accepted, 2 bad usage or input, 3 rejected, 4 unavailable or timed out.",
+    cls=Menu,
+    context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -41,6 +46,23 @@ ModelArgument = Annotated[str, typer.Argument(metavar="NAME", help="A model's na
 BlocksOption = Annotated[str | None, typer.Option(metavar="LIST", help="Such as 0-3,7. All by default.")]
 
 _EXIT_CODES = {BadInput: 2, Rejected: 3, Unavailable: 4}
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from .. import __version__
+
+        say(f"gkr-hnd {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 class Report:
@@ -93,7 +115,7 @@ def reporting(as_json: bool) -> Iterator[Report]:
             next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind))
         ) from None
     except KeyboardInterrupt:
-        tell("interrupted" + (f"; job {report.known['job']} is not lost" if "job" in report.known else ""))
+        tell("interrupted" + (_advice(report.known["job"]) if "job" in report.known else ""))
         if as_json:
             say(json.dumps({"status": "interrupted"} | report.known))
         raise typer.Exit(130) from None
@@ -103,3 +125,24 @@ def open_client(home: Path | None, broker: str | None) -> "Client":
     from ..client.client import Client
 
     return Client(home, broker)
+
+
+def existing_client(home: Path | None, broker: str | None) -> "Client | None":
+    """For commands that only look or tidy, and so make no home. A folder that was named must be one."""
+    from gkr_hnd.workers.home.home import Home, locate
+
+    if not home and not locate(None).exists():
+        return None
+    Home(locate(home))
+    return open_client(home, broker)
+
+
+def _advice(job: str) -> str:
+    """Commands that can be pasted. The broker's URL is left out, since it may hold a password."""
+    words = [word for each in sys.argv for word in each.split("=", each.startswith("--home="))]
+    home = "".join(f" --home {shlex.quote(value)}" for flag, value in pairwise(words) if flag == "--home")
+    return (
+        f"; job {job} is not lost\n"
+        f"  to fetch it, while `gkr-hnd up` runs:  gkr-hnd result {job[:12]}{home}\n"
+        f"  to give it up:                         gkr-hnd cancel {job[:12]}{home}"
+    )

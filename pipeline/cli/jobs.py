@@ -86,12 +86,26 @@ def run(
 
 @app.command()
 def cancel(
-    job: JobArgument, home: HomeOption = None, broker: BrokerOption = None, as_json: JsonOption = False
+    jobs: Annotated[
+        list[str] | None, typer.Argument(metavar="[JOB]...", help="Ids, or their starts.")
+    ] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Every open job of this home.")] = False,
+    home: HomeOption = None,
+    broker: BrokerOption = None,
+    as_json: JsonOption = False,
 ) -> None:
-    """Give up a job that has not ended."""
+    """Give up jobs that have not ended."""
     with reporting(as_json) as report:
-        status = open_client(home, broker).cancel(job)
-        report.done(f"{status.status} {status.job}", job=status.job, status=status.status)
+        if bool(jobs) == everything:
+            raise BadInput("name the jobs to cancel, or else give --all; `gkr-hnd jobs` lists them")
+        client = open_client(home, broker)
+        if jobs:
+            ids = dict.fromkeys(client.status(job).job for job in jobs)  # so a mistyped one cancels none
+            ended = [{"job": job, "status": client.cancel(job).status} for job in ids]
+        else:
+            ended = [{"job": job, "status": "cancelled"} for job in client.cancel_all()]
+        text = "\n".join(f"{each['status']} {each['job']}" for each in ended) or "no job is open"
+        report.done(text, **ended[0] if jobs and len(ended) == 1 else {}, jobs=ended)
 
 
 def _submit(client: "Client", name: str, x: Path, corrections: Path | None, expires_in: float) -> str:

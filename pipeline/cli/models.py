@@ -96,7 +96,7 @@ def export(
     with reporting(as_json) as report:
         report.will_write(output)
         opened = Home.open(home)
-        model = opened.models.find(name)
+        model = opened.models.find(name, removed=role != "prover")  # an auditor may still need it
         stages = parse_blocks(model, blocks)
         with streams.target(output) as path:
             export_model(opened, model, stages := stages if role == "prover" else [], path)

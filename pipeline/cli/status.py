@@ -35,6 +35,7 @@ def status(
             if found.reason
             else ""
         )
+        why += f"\nblamed: {' or '.join(found.blamed)}" if found.blamed else ""
         blocks = table(["block", "verdict"], [list(item) for item in found.blocks.items()])
         report.done(f"job {found.job} on {found.model}: {found.status}{why}\n{blocks}", **asdict(found))
 
@@ -42,11 +43,22 @@ def status(
 def _show_home(report: Report, path: Path, broker: str | None) -> None:
     from gkr_hnd.workers.home.home import Home
 
+    from ..cluster.journal import log_file
     from ..cluster.overview import summary
     from ..cluster.remains import remains
+    from ..cluster.roll import supervisors
 
     if any(place.is_file() for place in (path, *path.parents)):
         raise BadInput(f"cannot make a home in {path}: a file is in the way; give --home a folder")
+    running = supervisors(path)
+    here = {
+        "home": str(path),
+        "supervisors": [each._asdict() for each in running],
+        "log": str(log_file(path)),
+    }
+    cluster = ", ".join(map(str, running)) or "not running; `gkr-hnd up` starts one"
+    head = f"home     {path}\ncluster  {cluster}\nlog      {log_file(path)}\n\n"
+    report.known |= here
     if not (path / "config.toml").is_file():
         whole = remains(
             path, f"{path} is not a gkr-hnd home: it has no config.toml. Check --home, or run `gkr-hnd init`"
@@ -56,12 +68,15 @@ def _show_home(report: Report, path: Path, broker: str | None) -> None:
     try:
         whole = summary(Home(path), broker)
     except Error as error:
-        report.known = whole = remains(path, str(error))
+        report.known |= (whole := remains(path, str(error)))
         if not report.as_json:
-            say(_describe(whole | {"problem": "\n".join(["queues cannot be shown", *whole["damaged"]])}))
+            say(
+                head
+                + _describe(whole | {"problem": "\n".join(["queues cannot be shown", *whole["damaged"]])})
+            )
         raise
     damaged = remains(path, "")["damaged"]  # such as a file that `summary` had no need of
-    report.done("\n".join([_describe(whole), *damaged]), **whole, damaged=damaged)
+    report.done("\n".join([head + _describe(whole), *damaged]), **whole, damaged=damaged)
 
 
 def _describe(summary: dict[str, Any]) -> str:

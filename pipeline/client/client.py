@@ -27,7 +27,7 @@ from . import arguments, asking
 from .answer import answer
 from .asking import Messages, Options
 from .auditing import audit_at_home, read_options
-from .results import Attestation, JobStatus, Result
+from .results import Attestation, Freed, JobStatus, JobSummary, ModelSummary, Result
 from .standing import standing
 from .stream import Stream
 
@@ -262,6 +262,51 @@ class Client:
         """A job that has ended already stays as it is."""
         self._ledger.end(self._entry(job).id, Status.CANCELLED)
         return self.status(job)
+
+    def cancel_all(self) -> list[str]:
+        """The ids of the jobs that it ended."""
+        self._ledger.expire()
+        jobs = [entry.id for entry in self._ledger.listed(0)]  # the newest first, so that none is let in
+        for job in jobs:
+            self._ledger.end(job, Status.CANCELLED)
+        return [job for job in jobs if self._ledger.find(job).status == Status.CANCELLED]
+
+    def jobs(self, *, ended: int | None = 20) -> list[JobSummary]:
+        """Every open job and the last `ended` others, or all with None. The newest come first."""
+        from .listing import jobs
+
+        if (ended := arguments.optional(arguments.whole, "ended", ended)) and not 0 < ended < 2**63:
+            raise BadInput("`ended` must be a number of jobs, or None for all")
+        with _files(self._home):
+            return jobs(self._home, self._ledger, self._broker(), ended)
+
+    def models(self, *, removed: bool = False) -> list[ModelSummary]:
+        from .listing import models
+
+        with _files(self._home):
+            return models(self._home, removed)
+
+    def remove(self, model: str) -> Freed:
+        """Free a model's weights and names. Its receipts can still be audited."""
+        from .tidying import remove
+
+        with _files(self._home):
+            return remove(self._home, self._ledger, self._broker(), arguments.text("model", model))
+
+    def prune(self, *, older_than: float | None = None, dry_run: bool = False) -> list[Freed]:
+        """Free caches and nameless models, and the jobs that ended `older_than` days ago, if given."""
+        from .tidying import prune
+
+        days = arguments.optional(arguments.real, "older_than", older_than)
+        with _files(self._home):
+            return prune(self._home, self._ledger, self._broker(), days, dry_run)
+
+    def down(self, *, timeout: float | None = 60) -> list[int]:
+        """Stop the commands that run pools for this home. Gives their process ids."""
+        from ..cluster.roll import stop
+
+        with _files(self._home):
+            return [each.pid for each in stop(self._home.path, arguments.timeout(timeout))]
 
     def audit(
         self,

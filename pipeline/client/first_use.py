@@ -30,7 +30,7 @@ def find_or_register(client: Client, name: str, progress: Callable[[int, int], N
         return name
     note = home.path / "cache" / "checkpoints" / _fingerprint(name, folder).hex()
     with suppress(BadInput):
-        return home.models.name_of(home.models.get(read_body(note, "name", DIGEST_BYTES)).id)
+        return home.models.name_of(home.models.find(read_body(note, "name", DIGEST_BYTES).hex()).id)
     log.warning("registering %s, which this home has not used before", name)
     model_id = bytes.fromhex(client.register(name, progress=progress))
     note.parent.mkdir(parents=True, exist_ok=True)

@@ -101,3 +101,36 @@ class Attestation:
     replayed: bool = False  # it was recomputed from a checkpoint, so `rests_on` is empty
     whole_text: str | None = None  # of all the new tokens: control tokens and a stop string too
     own_encoding: bool | None = None  # whether the prompt's ids are what the tokenizer makes of its text
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSummary:
+    name: str | None  # None if its name has passed to another model
+    names: list[str]  # all of them
+    model_id: str
+    family: str | None
+    size: int  # bytes on disk
+    basis: str | None  # None if this home no longer trusts its registrar
+    provers: list[str]  # those that a new job would use
+    evaluators: list[str]
+    removed: bool
+    problem: str | None  # why it cannot be read
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobSummary:
+    job: str
+    model: str
+    model_id: str
+    status: str
+    submitted: float | None  # seconds since 1970; None if the first release stored the job
+    ended: float | None
+    expires: int
+    waits_for: str | None  # in words, while it is open
+
+
+@dataclass(frozen=True, kw_only=True)
+class Freed:
+    kind: str  # model, name, tables, cache, leftovers or jobs
+    what: str  # in words
+    size: int  # bytes

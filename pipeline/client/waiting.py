@@ -1,6 +1,7 @@
 """Waiting for a job to end, never in silence, and starting a cluster for it when asked to."""
 
 import math
+import subprocess
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -18,12 +19,12 @@ from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Entry, Ledger, Status
 
 from ..cluster import overview
+from ..cluster.journal import log_file
 from ..cluster.pools import Plan
 from ..cluster.supervisor import Cluster
 
 _POLL, _INSPECT = 0.01, 1.0  # seconds between looks at the ledger, and at the broker
 _GRACE = 2.0  # before a missing worker is named: it may be starting
-_LOG = "cluster.log"
 
 
 @contextmanager
@@ -34,11 +35,7 @@ def standby(home: Home, broker: Broker, roles: Sequence[Role] = POOL_ROLES) -> I
             yield None
             return
         stack.callback(lock.release)
-        try:
-            output = stack.enter_context((home.run / _LOG).open("wb"))
-        except OSError as error:
-            raise Unavailable(disk_fault(error)) from None
-        yield stack.enter_context(Cluster(Plan(home, roles, merged=True), broker, output))
+        yield stack.enter_context(Cluster(Plan(home, roles, merged=True), broker, subprocess.DEVNULL))
 
 
 class Waiter:
@@ -104,7 +101,7 @@ class Waiter:
     def _obstacle(self, entry: Entry) -> str | None:
         cluster = self._cluster
         if cluster and cluster.failing:
-            dying = f"the cluster that was started for this job keeps dying; see {self._home.run / _LOG}"
+            dying = f"the cluster that was started for this job keeps dying; see {log_file(self._home.path)}"
             return overview.outage(self._home, Unavailable(dying))
         try:
             found = overview.obstacle(self._home, self._monitor, self._job, entry.name, entry.size)
@@ -118,7 +115,7 @@ class Waiter:
     def _backlog(self, entry: Entry) -> str | None:
         if entry.status != Status.QUEUED or not (running := self._ledger.counts().get(Status.RUNNING)):
             return None
-        return f"it waits behind the running jobs ({running}); `gkr-hnd status` lists them, `cancel` ends one"
+        return f"it waits behind the running jobs ({running}); `gkr-hnd jobs` lists them, `cancel` ends one"
 
     def _timed_out(self, entry: Entry, timeout: float) -> str:
         cause = (

@@ -6,13 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from gkr_hnd.crypto.errors import Error
-from gkr_hnd.crypto.hashing import DIGEST_BYTES
-from gkr_hnd.workers.home.home import read_key
-from gkr_hnd.workers.home.identity import parse_identity
+from gkr_hnd.workers.home.home import read_identity, read_key
 from gkr_hnd.workers.home.ledger import Ledger
 from gkr_hnd.workers.home.models import Models
+from gkr_hnd.workers.home.names import read_name
 from gkr_hnd.workers.home.settings import Settings
-from gkr_hnd.workers.home.text import read_body, read_text
 
 
 def remains(home: Path, problem: str) -> dict[str, Any]:
@@ -29,14 +27,14 @@ def remains(home: Path, problem: str) -> dict[str, Any]:
     for pattern, read in (
         ("config.toml", Settings.read),
         ("keys/*.key", read_key),
-        ("trust/[!.]*", lambda path: parse_identity(read_text(path, 4096))),
+        ("trust/[!.]*", read_identity),
     ):
         for path in sorted(home.glob(pattern)):
             with noting(path):
                 read(path)
     for path in sorted(home.glob("names/[!.]*")):
         with noting(path):
-            found["models"][path.name] = Models(home).get(read_body(path, "name", DIGEST_BYTES)).id.hex()
+            found["models"][path.name] = Models(home).get(read_name(path)).id.hex()
     for path in home.glob("jobs.sqlite"):
         with noting(path):
             ledger = Ledger(home)

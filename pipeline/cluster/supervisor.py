@@ -22,8 +22,10 @@ from gkr_hnd.workers.home.files import Lock
 from gkr_hnd.workers.home.identity import Role
 
 from .child import Child
+from .journal import Journal
 from .overview import outage
 from .pools import Plan, Pool
+from .roll import Enrolment
 from .server import Server
 
 _TEND = 0.1  # seconds between looks at the children
@@ -46,7 +48,7 @@ class Cluster:
 
     plan: Plan
     broker: Broker
-    output: IO[bytes] | int  # for the children's logs
+    output: IO[bytes] | int  # for the children's logs, which the home's log has too
     extras: Sequence[Child] = ()
     ready: threading.Event = field(default_factory=threading.Event)
     crash: BaseException | None = None
@@ -62,6 +64,11 @@ class Cluster:
         self._server = Server.embedded(self._home, self.broker.socket) if self.broker.socket else None
         # Made before any child is, since `__exit__` does not follow an error here.
         dispatcher = Dispatcher(Site(self._home, self.broker)) if Role.CLIENT in self._home.keys else None
+        self._enrolment = Enrolment(self._home.path)
+        self._journal = Journal(
+            self._home.path, self.output, lambda: threading.current_thread() in self._threads
+        )
+        self._journal.note(f"started, on {self.broker.label}")
         # Separate threads, so that a broker that does not answer cannot keep a dead child from restarting.
         self._start(self._tend, _TEND, self._end_children)
         self._start(self._watch, _TEND, lambda: None)
@@ -75,6 +82,8 @@ class Cluster:
         children.join()
         for thread in others:
             thread.join(2)
+        self._journal.close()
+        self._enrolment.close()
 
     @property
     def failing(self) -> bool:
@@ -123,6 +132,7 @@ class Cluster:
         return outage(self._home, error) if isinstance(error, Unavailable) else str(error)
 
     def _tend(self) -> None:
+        self._enrolment.obey()
         if self._server and self._lock("server").acquire():
             self._server.tend()
         for child in [*self.extras, *(worker.child for worker in self._workers if not worker.draining)]:
@@ -185,7 +195,12 @@ class Cluster:
         environment = {"GKR_HND_HOME": str(self._home.path), "GKR_HND_BROKER": self.broker.url}
         environment |= {"OPENBLAS_NUM_THREADS": "1"}
         child = Child(
-            f"the {pool.label} pool", command, self._home.run, self.output, environment, signal.SIGUSR2
+            f"the {pool.label} pool",
+            command,
+            self._home.run,
+            self._journal.descriptor,
+            environment,
+            signal.SIGUSR2,
         )
         return _Worker(pool, node, child)
 

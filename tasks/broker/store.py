@@ -11,6 +11,7 @@ OWNER.private.…               leases, tries, results already computed, and the
 import json
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
@@ -188,6 +189,16 @@ class Store:
                     self._forget(verifier, bytes.fromhex(root))
             except ValueError:
                 self.redis.srem(index, member)
+
+    @_guarded
+    def held_requests(self) -> list[bytes]:
+        """What is posted for the live jobs of which this key holds anything."""
+        members = self.redis.srandmember(f"{self._owner}.private.jobs", 4096)
+        pipe = self.redis.pipeline(transaction=False)
+        for verifier, _, root in (member.decode("ascii", "replace").partition(".") for member in members):
+            with suppress(ValueError):
+                pipe.getrange(_public(verifier, bytes.fromhex(root), "request"), 0, MAX_REQUEST_BYTES)
+        return [posted for posted in pipe.execute() if posted]
 
     def private(self, root: bytes) -> str:
         return f"{self._owner}.private.{root.hex()}"

@@ -192,7 +192,7 @@ def test_events_speak_for_another_homes_job_and_never_against_the_ledger(page, s
     page.goto(f"/job/{foreign}")
     expect(page.locator("#job-status")).to_contain_text("rejected by unsigned events")
     expect(page.locator("#job-blamed")).to_have_text("prover far@host")
-    expect(page.locator("#job-why")).to_contain_text(MARKUP)
+    expect(page.locator("#job-why")).to_contain_text("<img src=x")
     expect(cell(page, 3, "execute")).to_have_text("with embed")
     page.goto("/jobs?search=rejected")
     expect(page.locator("#job-table tbody tr")).to_contain_text(["<i>m", site.rejected[:12]])

@@ -187,4 +187,5 @@ def test_pools_serve_where_billiard_spawns_as_on_macos(lab):
     outcome = run.finish()
     assert outcome.code == 0, outcome.err
     assert np.array_equal(np.load(lab.folder / "y.npy"), expected())
-    assert (home / "run" / "cluster.log").read_text() == ""  # no warning of leaked semaphores, either
+    # It started and stopped, with no warning of leaked semaphores.
+    assert len((home / "run" / "cluster.log").read_text().splitlines()) == 2

@@ -65,6 +65,9 @@ def test_a_signal_ends_run_and_its_cluster(lab, how):
     if how != signal.SIGKILL:
         assert (stopped.code, stopped.json["status"]) == (130, "interrupted")
         assert f"job {stopped.json['job']} is not lost" in stopped.err
+        assert all(
+            f"gkr-hnd {verb} {stopped.json['job'][:12]}" in stopped.err for verb in ("result", "cancel")
+        )
 
 
 def test_run_points_at_the_log_of_a_cluster_that_cannot_start(lab):

@@ -57,7 +57,7 @@ def test_run_with_supplied_corrections_uses_the_cluster_that_is_up(lab, up):
     run = lab.cli("run", "hnd-tiny", "--input", INPUT, "--corrections", CORRECTIONS, "--output", "c.npy")
     assert run.out.startswith("accepted ")
     assert np.array_equal(np.load(lab.folder / "c.npy"), expected("supplied"))
-    assert not (lab.folder / "home" / "run" / "cluster.log").exists()
+    assert (lab.folder / "home" / "run" / "cluster.log").read_text().count("] started") == 1
 
 
 def test_status_shows_every_queue_served(lab, up):

@@ -3,11 +3,14 @@
 import json
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
 from typer.main import get_command
 from typer.testing import CliRunner
 
+from gkr_hnd import pipeline
 from gkr_hnd.pipeline.cli.common import app
 
 # As near to Windows as we can come: its name, and none of what it lacks.
@@ -47,3 +50,27 @@ def test_windows_gets_a_sentence():
 def test_a_program_on_windows_gets_the_same_sentence():
     last = python(WINDOWS + "    from gkr_hnd.pipeline import Client").stderr.splitlines()[-1]
     assert "BadInput: gkr-hnd does not run on Windows" in last
+
+
+def test_help_begins_with_an_example_and_the_everyday_commands_and_omits_none():
+    text = CliRunner().invoke(app, ["-h"]).output
+    assert text.index("gkr-hnd chat ") < text.index("\n  chat ") < text.index("\n  acl ")
+    assert [text.count(f"\n  {name} ") for name in get_command(app).commands] == [1] * len(
+        get_command(app).commands
+    )
+    assert "IDENTITY" in CliRunner().invoke(app, ["trust", "add", "-h"]).output
+
+
+def test_the_version():
+    stated = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]["version"]
+    assert (pipeline.__version__, CliRunner().invoke(app, ["--version"]).output) == (
+        stated,
+        f"gkr-hnd {stated}\n",
+    )
+
+
+@pytest.mark.parametrize(("typed", "meant"), [("modles", "models"), ("ps", "jobs"), ("trust lsit", "list")])
+def test_a_mistyped_command_gets_the_nearest(typed, meant):
+    refused = CliRunner().invoke(app, typed.split())
+    assert refused.exit_code == 2
+    assert f"Did you mean '{meant}'" in refused.output

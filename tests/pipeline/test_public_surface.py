@@ -41,6 +41,12 @@ class Client:
     ): ...
     def status(self, job): ...
     def cancel(self, job): ...
+    def cancel_all(self): ...
+    def jobs(self, *, ended=20): ...
+    def models(self, *, removed=False): ...
+    def remove(self, model): ...
+    def prune(self, *, older_than=None, dry_run=False): ...
+    def down(self, *, timeout=60): ...
     def audit(
         self, receipt, *, expect=(), trust=(), replay=None, fraction_bits=20, input=None, corrections=None,
         output=None,
@@ -55,7 +61,10 @@ def audit(
 
 
 FIELDS = {
-    "JobStatus": "job model status blocks block step reason detail",
+    "JobStatus": "job model status blocks block step reason detail sender blamed",
+    "JobSummary": "job model model_id status submitted ended expires waits_for",
+    "ModelSummary": "name names model_id family size basis provers evaluators removed problem",
+    "Freed": "kind what size",
     "Result": "job model_id output receipt shared_home generated reused_tokens witness_bytes",
     "Generated": "tokens text prompt_tokens prompt max_new_tokens temperature top_k top_p seed min_p "
     "repetition_penalty presence_penalty frequency_penalty stop finish_reason ended_by",
@@ -92,7 +101,13 @@ COMMANDS = {
     "generate": GENERATING,
     "chat": f"{GENERATING} --system= --messages=",
     "status": "[_]",
-    "cancel": "_",
+    "cancel": "[_] --all",
+    "jobs": "--all",
+    "models": "--all",
+    "remove": "_",
+    "prune": "--dry-run --older-than=",
+    "down": "--timeout=60",
+    "logs": "--lines=100 -n=100 --follow -f",
     "audit": "_ --output= --model= --expect=* --trust=* --replay= --fraction-bits=20 --input= --corrections=",
     "up": "--concurrency= --flower --flower-port=5555 --flower-address=127.0.0.1 --flower-login-file=",
     "worker": "_ --model= --blocks= --concurrency=",
@@ -203,4 +218,12 @@ def test_json_keys_and_exit_codes_without_a_server(tmp_path, monkeypatch):
     check(f"cancel {job}", "job status")
     assert check(f"result {job}", "job error model block step reason detail", code=4)["status"] == "cancelled"
     assert check("result 000000", "status error", code=2)["status"] == "error"
+    check("status", "home supervisors log")
+    check("cancel --all", "jobs")
+    assert check("jobs", "jobs")["jobs"][0].keys() >= set(FIELDS["JobSummary"].split())
+    assert check("models", "models")["models"][0].keys() >= set(FIELDS["ModelSummary"].split())
+    check("remove n", FIELDS["Freed"])
+    check("prune --dry-run", "freed size dry_run")
+    check("down", "stopped")
+    check("logs", "log lines")
     check("trust remove other", "removed")

@@ -12,6 +12,7 @@ from gkr_hnd.protocol.wire.messages import Assignment
 from . import files
 from .home import SELF, Home
 from .identity import Role
+from .nearest import did_you_mean
 from .settings import read_stored
 
 
@@ -102,8 +103,9 @@ class Assignments:
 
     def _key(self, name: str, role: Role) -> bytes:
         if role not in self._parties.get(name, {}):
+            near = did_you_mean(name, (known for known, keys in self._parties.items() if role in keys))
             raise BadInput(
-                f"{name!r:.80} is not a trusted {role}; see `gkr-hnd trust list` and `gkr-hnd assign`"
+                f"{name!r:.80} is not a trusted {role}{near}; see `gkr-hnd trust list` and `gkr-hnd assign`"
             )
         return self._parties[name][role]
 

@@ -15,6 +15,7 @@ from . import files
 from .basis import Basis, best_basis
 from .identity import Identity, Role, format_identity, in_roles, parse_identity
 from .models import Models
+from .nearest import did_you_mean
 from .settings import Settings, new_config
 from .text import read_body, read_text
 
@@ -93,7 +94,7 @@ class Home:
         parties = {SELF: self.identity}
         for path in sorted((self.path / "trust").glob("[!.]*")):
             try:
-                parties[path.name] = _read_identity(path)
+                parties[path.name] = read_identity(path)
             except BadInput:
                 if path.exists():
                     raise
@@ -121,7 +122,7 @@ class Home:
         for name, keys in held.items():
             path = self._whole(name)
             # One that lacks the trusted keys was left behind by an earlier party of this name.
-            if path.exists() and keys <= (whole := set(_read_identity(path).values())):
+            if path.exists() and keys <= (whole := set(read_identity(path).values())):
                 keys |= whole
         return held
 
@@ -164,7 +165,8 @@ class Home:
                 names += more
                 keys = keys.union(*map(others.pop, more))
             if not names:
-                raise BadInput(f"no trusted party is {party!r:.80}; `gkr-hnd trust list` shows them")
+                near = did_you_mean(party, others)
+                raise BadInput(f"no trusted party is {party!r:.80}{near}; `gkr-hnd trust list` shows them")
             for name in names:
                 (self.path / "trust" / name).unlink()
                 self._whole(name).unlink(missing_ok=True)
@@ -184,11 +186,12 @@ class Home:
         return self.path / "run"
 
 
-def _read_identity(path: Path) -> Identity:
+def read_identity(path: Path) -> Identity:
     try:
         return parse_identity(read_text(path, 4096))
     except BadInput as error:
-        raise BadInput(f"{path}: {error}") from None
+        remedy = f"`gkr-hnd trust add {path.name} IDENTITY` if you still trust that party"
+        raise BadInput(f"{path}: {error}. Delete that file, and run {remedy}") from None
 
 
 def read_key(path: Path) -> SecretKey:

@@ -3,7 +3,7 @@
 import sqlite3
 import time
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
@@ -17,6 +17,7 @@ from gkr_hnd.protocol.wire.limits import MAX_OPEN_JOBS
 
 from .connection import Connection
 from .files import Lock
+from .nearest import did_you_mean
 
 
 class Status(StrEnum):
@@ -119,11 +120,27 @@ class Ledger:
         usable = len(prefix) >= 6 and prefix.isascii()
         found = self._select("id BETWEEN ? AND ? LIMIT 2", prefix, prefix + "g") if usable else []
         if len(found) != 1:
-            raise BadInput(f"unknown job {prefix!r:.80}; `gkr-hnd status` lists the jobs of this home")
+            ids = self._read("SELECT id FROM jobs ORDER BY rowid DESC LIMIT 1000")
+            near = did_you_mean(prefix[:12], (job[:12] for (job,) in ids))
+            raise BadInput(f"unknown job {prefix!r:.80}{near}; `gkr-hnd jobs` lists the jobs of this home")
         return found[0]
 
     def recent(self, count: int) -> list[Entry]:
         return self._select("1 ORDER BY rowid DESC LIMIT ?", count)
+
+    def listed(self, ended: int | None) -> list[Entry]:
+        """Every open job and the last `ended` others, or all. The newest come first."""
+        last = f"SELECT rowid FROM jobs WHERE NOT {_OPEN} ORDER BY rowid DESC LIMIT ?"
+        return self._select(
+            f"{_OPEN} OR rowid IN ({last}) ORDER BY rowid DESC", -1 if ended is None else ended
+        )
+
+    def ended_before(self, moment: float) -> dict[str, int]:
+        """Their sizes in bytes, by id. A job that is still to be withdrawn from Redis is left out."""
+        size = "length(request) + (SELECT total(length(data)) FROM items WHERE job = id)"
+        sizes = dict(self._read(f"SELECT id, {size} FROM jobs WHERE posted = 0 AND NOT {_OPEN}"))
+        ended = (entry for entry in self.listed(None) if entry.id in sizes)
+        return {e.id: int(sizes[e.id]) for e in ended if (self.times(e)[1] or e.touched) <= moment}
 
     def oldest(self, status: Status, count: int = MAX_OPEN_JOBS) -> list[Entry]:
         return self._select("status = ? ORDER BY rowid LIMIT ?", status, count)
@@ -196,6 +213,20 @@ class Ledger:
     def withdrawn(self, job: str) -> None:
         with self.transaction() as db:
             db.execute("UPDATE jobs SET posted = 0 WHERE id = ?", (job,))
+
+    def requeue(self, job: str) -> None:
+        """It keeps its decisions, and its place among the oldest."""
+        with self.transaction() as db:
+            db.execute("UPDATE jobs SET status = 'queued' WHERE id = ? AND status = 'running'", (job,))
+
+    def forget(self, jobs: Iterable[str]) -> None:
+        """Delete those that have ended, and give their room back to the disk."""
+        with self.transaction(durable=True) as db:
+            for job in jobs:
+                if db.execute(f"DELETE FROM jobs WHERE id = ? AND NOT {_OPEN}", (job,)).rowcount:
+                    _drop(db, job, "*")
+        self._read("VACUUM")
+        self._read("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def accept(self, job: str, items: Mapping[str, Buffer]) -> None:
         """`items` has the `output` and the `receipt`."""

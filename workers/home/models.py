@@ -2,10 +2,10 @@
 
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from gkr_hnd.crypto.commitments.bases import Tables, no_tables
+from gkr_hnd.crypto.commitments.bases import Bases, Tables, no_tables
 from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.errors import BadInput, Rejected
 from gkr_hnd.crypto.exact.matrix import Matrix
@@ -20,11 +20,13 @@ from . import files
 from .basis import Basis, read_basis, write_basis
 from .cache import Cache
 from .names import Names, looks_like_id, short_id
+from .nearest import did_you_mean
 from .text import read_body, read_bytes
 from .weights import load_matrices, save, weight_file, weight_files
 
 MAX_PARAMETER_BYTES = 8 << 20
 _TOKENIZER = "tokenizer.json"
+_REMOVED = "removed"
 
 
 def write_registration(model: Model) -> bytes:
@@ -66,34 +68,60 @@ class Models:
     def folder(self, model_id: bytes) -> Path:
         return self._home / "models" / model_id.hex()
 
-    def ids(self) -> list[bytes]:
+    def ids(self, removed: bool = False) -> list[bytes]:
         found = self._home.glob(f"models/{'[0-9a-f]' * 64}/registration")
-        return sorted(bytes.fromhex(path.parent.name) for path in found)
+        ids = sorted(bytes.fromhex(path.parent.name) for path in found)
+        return [model_id for model_id in ids if removed or not self.removed(model_id)]
+
+    def removed(self, model_id: bytes) -> bool:
+        """It then takes no job, and is kept only so that its receipts can be checked."""
+        return (self.folder(model_id) / _REMOVED).exists()
+
+    def remove(self, model_id: bytes) -> None:
+        files.write(self.folder(model_id) / _REMOVED, b"")
+        self._held.clear()
+        for path in self.weight_files(model_id):
+            path.unlink()
+        for name, _ in self.naming.of(model_id):
+            self.naming.drop(name)
+
+    def weight_files(self, model_id: bytes) -> list[Path]:
+        return list(self.folder(model_id).glob(weight_file(Path(), "*", "*").name))
 
     def names(self) -> dict[str, bytes]:
         return self.naming.all()
 
     def name_of(self, model_id: bytes) -> str:
         """A name to ask by, whoever chose it."""
-        return next((name for name, _ in self.naming.of(model_id)), short_id(model_id))
+        with suppress(BadInput):  # a damaged name must not stop a worker
+            return next((name for name, _ in self.naming.of(model_id)), short_id(model_id))
+        return short_id(model_id)
 
     def with_id(self, start: str) -> list[bytes]:
         return [
-            known for known in self.ids() if looks_like_id(start) and known.hex().startswith(start.lower())
+            known
+            for known in self.ids(removed=True)
+            if looks_like_id(start) and known.hex().startswith(start.lower())
         ]
 
-    def find(self, name: str) -> Model:
+    def find(self, name: str, removed: bool = False) -> Model:
+        return self.get(self.resolve(name, removed))
+
+    def resolve(self, name: str, removed: bool = False) -> bytes:
         """By id, or else by name, so that no name can capture an id."""
         names, by_id = self.names(), self.with_id(name)
         if len(by_id) > 1:
             raise BadInput(f"the ids of {len(by_id)} models start with {name}; give the whole id")
         if by_id or name in names:
-            return self.get(by_id[0] if by_id else names[name])
-        if (found := self.naming.by_hub_name(name)) and found in self.ids():
-            return self.get(found)
+            if self.removed(found := by_id[0] if by_id else names[name]) and not removed:
+                raise BadInput(f"the model {name} was removed; register or import it again")
+            return found
+        if (hub := self.naming.by_hub_name(name)) and hub in self.ids():
+            return hub
+        near = did_you_mean(name, [*names, *map(short_id, self.ids())])
         known = f"this home has {', '.join(names)}" if names else "this home has none yet"
         raise BadInput(
-            f"unknown model {name!r:.80}: {known}. Add it with `gkr-hnd register` or `gkr-hnd import`"
+            f"unknown model {name!r:.80}{near}: {known}. Add it with `gkr-hnd register` or `gkr-hnd import`"
         )
 
     def get(self, model_id: bytes) -> Model:
@@ -114,17 +142,18 @@ class Models:
         return check_tokenizer(model, read_bytes(self.folder(model.id) / _TOKENIZER, MAX_TOKENIZER_BYTES))
 
     def tabulate(self, model: Model, proving: Iterable[str], verifying: bool) -> None:
-        """Make the tables that speed up proving these stages, and verifying."""
+        self._cache.fill(self.tables(model, proving, verifying))
+
+    def tables(self, model: Model, proving: Iterable[str], verifying: bool) -> Iterator[Bases]:
+        """Those that speed up proving these stages, and verifying."""
         if model.deferred:
-            self._cache.fill([*model.generators.cached(), model.commitments] if verifying else [])
+            yield from [*model.generators.cached(), model.commitments] if verifying else []
             return
         for name in proving:
-            self._cache.fill(
-                model.stages[name].tiling.opening_bases(self.parameters(model.registration.parameters))
-            )
+            yield from model.stages[name].tiling.opening_bases(self.parameters(model.registration.parameters))
         if verifying:
             opened = {stage: relation_of(model).opened(stage) for stage in model.stages.values()}
-            self._cache.fill(stage.commitments(*names) for stage, names in opened.items() if names)
+            yield from (stage.commitments(*names) for stage, names in opened.items() if names)
 
     def has_weights(self, stage: Stage) -> bool:
         """A supervisor asks several times a second, so a yes is remembered."""
@@ -190,6 +219,7 @@ class Models:
             path.replace(folder / path.name)
         # The registration makes the model visible, so it comes after the weights, and the name after it.
         files.write(folder / "registration", write_registration(model))
+        (folder / _REMOVED).unlink(missing_ok=True)
         self._models.pop(model.id, None)
         self.naming.give(name, model.id, origin)
 

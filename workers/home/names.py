@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.hashing import DIGEST_BYTES, digest
 from gkr_hnd.crypto.header import with_header
 from gkr_hnd.crypto.keys import KEY_BYTES
@@ -22,6 +23,20 @@ def short_id(model_id: bytes) -> str:
     return model_id.hex()[:12]
 
 
+def read_name(path: Path) -> bytes:
+    return _read(path, "name", DIGEST_BYTES, path)
+
+
+def _read(path: Path, kind: str, size: int, name: Path) -> bytes:
+    try:
+        return read_body(path, kind, size)
+    except BadInput as error:
+        raise BadInput(
+            f"{error}. Delete {name}: the model stays, and `gkr-hnd models` shows its id. "
+            "Register or import it again to give it back its name"
+        ) from None
+
+
 class Names:
     """A name's origin is the key that signed it, `NOBODY`, or None if this home chose it."""
 
@@ -30,7 +45,7 @@ class Names:
 
     def all(self) -> dict[str, bytes]:
         paths = sorted(self._folder.glob("[!.]*"))
-        return {path.name: read_body(path, "name", DIGEST_BYTES) for path in paths}
+        return {path.name: read_name(path) for path in paths}
 
     def of(self, model_id: bytes) -> Sequence[tuple[str, bytes | None]]:
         """With their origins, the best first."""
@@ -57,13 +72,18 @@ class Names:
         files.write(self._hub(name), with_header("name", model_id))
 
     def by_hub_name(self, name: str) -> bytes | None:
-        return read_body(self._hub(name), "name", DIGEST_BYTES) if self._hub(name).exists() else None
+        return read_name(self._hub(name)) if self._hub(name).exists() else None
 
     def _hub(self, name: str) -> Path:
         return self._folder / ".hub" / digest("hub-name", ascii(name).encode()).hex()
 
+    def drop(self, name: str) -> None:
+        (self._folder / name).unlink(missing_ok=True)
+        self._mark(name).unlink(missing_ok=True)
+
     def _origin(self, name: str) -> bytes | None:
-        return read_body(self._mark(name), "origin", KEY_BYTES) if self._mark(name).exists() else None
+        mark = self._mark(name)
+        return _read(mark, "origin", KEY_BYTES, self._folder / name) if mark.exists() else None
 
     def _mark(self, name: str) -> Path:
         return self._folder / ".origins" / name
