@@ -13,10 +13,11 @@ from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.tasks.broker.message import Posting
 from gkr_hnd.tasks.broker.store import Store
+from gkr_hnd.workers.home import seeds
 from gkr_hnd.workers.home.files import Lock
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
-from gkr_hnd.workers.home.ledger import Ledger
+from gkr_hnd.workers.home.ledger import Ledger, Status
 from gkr_hnd.workers.home.names import short_id
 
 from .listing import size_of
@@ -75,6 +76,8 @@ def prune(home: Home, ledger: Ledger, broker: Broker, days: float | None, dry_ru
         what = f"ended jobs ({len(old)}), with their outputs and receipts"
         freed.append(Freed(kind="jobs", what=what, size=sum(old.values())))
         if not dry_run:
+            for job in (job for job in old if ledger.find(job).status != Status.ACCEPTED):
+                seeds.timed_out(ledger, job)  # a retry is still to take its seed
             ledger.forget(old)
     return freed
 

@@ -82,6 +82,16 @@ def test_prune_deletes_ended_jobs_only_when_asked_and_never_open_ones(home):
         client.prune(older_than=-1)
 
 
+def test_a_retry_takes_the_seed_of_an_unanswered_job_that_was_pruned(home):
+    client, drawn = Client(home), set()
+    for _ in range(2):
+        job = client.submit_prompt("hnd-tiny", "ROMEO:", temperature=1)
+        drawn.add(client._job(client._entry(job)).request.generation.decoding.seed)
+        client.cancel(job)
+        assert client.prune(older_than=0)
+    assert len(drawn) == 1
+
+
 def test_remove_is_refused_while_a_job_needs_the_model_and_registering_brings_it_back(lab, home):
     client, checkpoint = Client(home), small_checkpoint(lab.folder / "small")
     model, job = client.register(checkpoint, "small"), client.submit("small", small_input())
