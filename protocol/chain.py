@@ -106,8 +106,11 @@ def _check_joints(steps: Sequence[Step]) -> None:
 
 def _check_tokens(job: Job, head: Head, steps: Sequence[Step], tokens: Sequence[int]) -> None:
     """The prover of `embed` drafts the text, so it answers for the text's input and length."""
-    known = bool(tokens) and all(0 <= token < job.model.choosable for token in tokens)
-    if not known or steps[-1].statement.output != token_boundary(tokens).digest:
+    if (
+        not tokens
+        or not all(0 <= token < job.model.choosable for token in tokens)
+        or steps[-1].statement.output != token_boundary(tokens).digest
+    ):
         raise Rejected(
             Reason.OUTPUT, "the claimed tokens are not the ones that the head chose", HEAD, "compose"
         )

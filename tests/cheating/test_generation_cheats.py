@@ -79,7 +79,7 @@ def test_these_means_yield_a_receipt_when_nothing_is_changed(decoding):
 def test_another_registered_model(case, options):
     other = gpt2_parties(None, **options)
     job = copy(case.job)
-    job.model = other.model
+    job.model, job.stages = other.model, list(other.model.stages)
     cheater = Prover(case.parties.keys["prover"], other.weights)
     run = cheater.execute(job, "embed", *cheater.draft(job)[:2], None)
     witness, notes = cheater.publish(run)

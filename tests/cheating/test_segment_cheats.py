@@ -219,6 +219,20 @@ def test_a_head_that_is_allowed_more_than_the_request_is(world):
     refused(world, job, [world.piece(unit, world.runs(longer))], Reason.STOPPING, "goes on past its end")
 
 
+def test_a_head_that_chooses_more_than_its_segment_allows():
+    """The verifier of its stages let that pass, and under ML-KZG `compose` reads no proof again."""
+    world = World(parties_for(commitment="kzg"))
+    unit = world.following(job := world.job(PROMPT, 3), [], (6, 2))
+    piece = world.piece(believing(unit, head=replace(unit.head, limit=3)))
+    refused(world, job, [piece], Reason.STOPPING, "goes on past its end")
+
+
+def test_a_reused_head_may_have_stopped_by_a_rule_that_this_job_lacks(world):
+    (first,) = world.cut(world.job(PROMPT, 1), (6, 3))
+    pieces = world.cut(job := world.job(first.known, 1), (1, 1), after=[first])
+    assert world.audit(world.forge(job, pieces)).chain.tokens == pieces[-1].tokens
+
+
 @pytest.mark.parametrize(
     "changes",
     [
