@@ -1,11 +1,17 @@
 """A running cluster is found, read and stopped from another terminal."""
 
+import shutil
+
 import numpy as np
 import pytest
 from support.live_harness import INPUT, PATIENCE, wait_for
 from support.live_tools import child_of, places
 
 from gkr_hnd.pipeline import BadInput, Client
+from gkr_hnd.tasks.broker.connection import Broker
+from gkr_hnd.workers.home.assignments import Assignments
+from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Role
 
 
 def test_status_logs_remove_and_down(lab):
@@ -36,3 +42,23 @@ def test_down_spares_a_program_that_runs_a_cluster(lab):
             client.down()
         assert client.run("hnd-tiny", np.load(INPUT), timeout=PATIENCE).receipt
     assert client.down() == []
+
+
+def test_a_job_that_gave_way_is_accepted_when_its_evaluator_comes(lab):
+    home = lab.home(jobs_in_flight=1)
+    acme = lab.folder / "acme"
+    shutil.copytree(home / "models", acme / "models")
+    Home.create(acme, [Role.EVALUATOR], f"unix://{Broker.of(Home(home)).socket}").trust(
+        "us", Home(home).identity
+    )
+    Home(home).trust("acme", Home(acme).identity)
+    client, model = Client(home), Home(home).models.find("hnd-tiny")
+    jobs = []
+    for evaluator in ("acme", "self"):
+        Assignments(Home(home), model).choose(["2"], None, [evaluator])
+        jobs.append(client.submit_prompt("hnd-tiny", "ROMEO:\n", max_new_tokens=2))
+    lab.up(home)
+    overtaking = client.result(jobs[1], timeout=PATIENCE)
+    assert [job.waits_for for job in client.jobs()] == [None, "a worker of evaluator acme"]
+    lab.worker(acme, "evaluator")
+    assert client.result(jobs[0], timeout=PATIENCE).generated == overtaking.generated
