@@ -6,9 +6,9 @@ from math import isqrt
 from typing import Annotated, Any, ClassVar
 
 from gkr_hnd.crypto.exact.matrix import Integers
+from gkr_hnd.crypto.kernels.scales import UNIT
 
 from ..model.attention import score_scale
-from ..model.direct import UNIT
 from ..model.ops import Ops
 from ..model.rotary import Rotary
 from ..wire.encoding import Between

@@ -5,27 +5,25 @@ from math import isqrt
 import numpy as np
 from numpy.typing import NDArray
 
+from gkr_hnd.crypto import kernels
 from gkr_hnd.crypto.errors import Overflow
-from gkr_hnd.crypto.exact.matrix import Floats, Integers, matmul, peak
+from gkr_hnd.crypto.exact.matrix import Floats, Integers
 
-from .direct import softmax
+from .direct import EXP, softmax
 from .fixedpoint import multiply, rescale
 
 Mask = NDArray[np.bool_]
-
-_EXACT = 2.0**53 / (1 + 2.0**-20)  # float64 holds every integer up to here; the margin is for two norms
-_ROWS, _CACHED, _SCORES = 64, 1 << 15, 1 << 19  # a band's rows; the scores at once, at best and at most
 
 
 class History:
     """One block's keys and values at the positions `first` to `end` − 1, with room for `capacity` rows.
 
-    They are held as float64, heads first, so that BLAS reads them where they lie.
+    They are held as float64, heads first, so that products read them where they lie.
     """
 
     def __init__(self, first: int = 0, capacity: int = 0):
         self.first = self.end = first
-        self.key_norm, self.value_peak = 0.0, 0  # over all rows; they choose a route, never a result
+        self._bounds = 0.0, 0  # on every key's norm and every value; they choose a route, never a result
         self._capacity = capacity
         self._tables: Floats = np.empty((2, 0, 0, 0))  # (keys and values, G, rows, d_h)
 
@@ -37,18 +35,28 @@ class History:
             raise ValueError("the keys and values of a history must all have one shape")
         if not rows:
             return
-        value_peak = peak(v)
-        if (bits := max(peak(k), value_peak).bit_length()) > 53:
-            raise Overflow(f"a key or value needs {bits} bits, and 53 is the limit")
-        if held + rows > self._tables.shape[2]:
+        if not held or held + rows > self._tables.shape[2]:
             grown = np.empty((2, heads, max(held + rows, 2 * held, self._capacity), size))
             if held:
                 grown[:, :, :held] = self._tables[:, :, :held]
             self._tables = grown
-        keys, values = self._tables[:, :, held : held + rows]
-        keys[:], values[:] = k.swapaxes(0, 1), v.swapaxes(0, 1)
-        self.key_norm, self.value_peak = max(self.key_norm, _norm(keys)), max(self.value_peak, value_peak)
+        norm, keys, values = kernels.attention.store(self._tables, held, k, v)
+        if (bits := (keys | values).bit_length()) > 53:
+            raise Overflow(f"a key or value needs {bits} bits, and 53 is the limit")
+        self._bounds = max(self._bounds[0], norm), self._bounds[1] | values
         self.end += rows
+
+    def attend(self, q: Integers, scale: int, window: int, fraction_bits: int) -> Integers:
+        """RS(softmax_weights(q·kᵀ)·v), where q (T, H, d_h) belongs to the last T rows.
+
+        Head h reads the keys and values of group ⌊h·G/H⌋. A row's result, and whether it overflows, depend
+        on the keys that it sees alone.
+        """
+        self._require(max(0, self.end - len(q) + 1 - window) if window else 0, self.end)
+        held = self.end - self.first
+        return kernels.attention.attend(
+            q, self._tables, held, window, self._bounds, EXP.entries, scale, fraction_bits
+        )
 
     def since(self, position: int) -> tuple[Integers, Integers]:
         """Copies of the keys and of the values from that position on, both (rows, G, d_h)."""
@@ -57,9 +65,12 @@ class History:
 
     def between(self, low: int, high: int) -> Floats:
         """A view of the positions `low` to `high` − 1, shaped (keys and values, G, rows, d_h)."""
+        self._require(low, high)
+        return self._tables[:, :, low - self.first : high - self.first]
+
+    def _require(self, low: int, high: int) -> None:
         if not self.first <= low <= high <= self.end:
             raise ValueError(f"rows {low}:{high} are wanted of a history of rows {self.first}:{self.end}")
-        return self._tables[:, :, low - self.first : high - self.first]
 
 
 def score_scale(n: int, fraction_bits: int) -> int:
@@ -77,61 +88,5 @@ def visible(rows: int, keys: int, window: int = 0) -> Mask:
 
 def softmax_weights(scores: Integers, mask: Mask, scale: int, fraction_bits: int) -> Integers:
     """softmax(RS(RS(scores)·scale)) over the visible keys, for accumulators `scores`."""
-    scaled = multiply(rescale(scores, fraction_bits), np.array([scale]))
-    return softmax(rescale(scaled, fraction_bits), mask, fraction_bits)
-
-
-def attend(q: Integers, history: History, scale: int, window: int, fraction_bits: int) -> Integers:
-    """RS(softmax_weights(q·kᵀ)·v), where q (T, H, d_h) belongs to the last T rows of `history`.
-
-    Head h reads the keys and values of group ⌊h·G/H⌋. A row's result, and whether it overflows, depend on
-    the keys that it sees alone: a hidden score counts as zero.
-    """
-    rows, heads, size = q.shape
-    start, groups = history.end - rows, history.between(history.end, history.end).shape[1]
-    shared = heads // groups
-    queries = q.reshape(rows, groups, shared, size).transpose(1, 0, 2, 3)  # (G, T, H/G, d_h)
-    mixed = np.empty_like(queries)
-    band = max(1, min(_ROWS, _SCORES // (shared * min(history.end, window + _ROWS if window else _SCORES))))
-    for top in range(0, rows, band):
-        end = min(top + band, rows)
-        keys, values = history.between(max(0, start + top + 1 - window) if window else 0, start + end)
-        mask = visible(end - top, keys.shape[1], window)[:, None]
-        step = max(1, _CACHED // (shared * mask.size))
-        for some in (slice(group, group + step) for group in range(0, groups, step)):
-            scores = _scores(queries[some, top:end], keys[some], mask, history.key_norm)
-            weights = softmax_weights(scores, mask, scale, fraction_bits)
-            mixed[some, top:end] = _mix(weights, values[some], history.value_peak, fraction_bits)
-    return mixed.transpose(1, 0, 2, 3).reshape(q.shape)
-
-
-def _scores(q: Integers, keys: Floats, mask: Mask, key_norm: float) -> Integers:
-    """q·kᵀ where it is visible and zero elsewhere, shaped (G, T, H/G, keys)."""
-    flat, shape = q.reshape(len(q), -1, q.shape[-1]), (*q.shape[:-1], keys.shape[1])
-    floats = flat.astype(np.float64)
-    bound = _norm(floats) * key_norm  # on every partial sum, by Cauchy–Schwarz
-    if bound < _EXACT:
-        scores = (floats @ keys.mT).astype(np.int64).reshape(shape)
-    elif bound < 2.0**61:
-        scores = matmul(flat, keys.mT.astype(np.int64)).reshape(shape)
-    else:  # a hidden score might overflow, so none is computed
-        scores = np.zeros(shape, np.int64)
-        for row, (seen,) in enumerate(mask):
-            scores[:, row][..., seen] = matmul(q[:, row], keys[:, seen].mT.astype(np.int64))
-    scores *= mask
-    return scores
-
-
-def _mix(weights: Integers, values: Floats, value_peak: int, fraction_bits: int) -> Integers:
-    """RS(weights·v), shaped (G, T, H/G, d_h)."""
-    flat = weights.reshape(len(weights), -1, weights.shape[-1])
-    # A row's weights sum to s, but for the rounding of each.
-    if (2**fraction_bits + flat.shape[-1]) * value_peak < _EXACT:
-        mixed = (flat.astype(np.float64) @ values).astype(np.int64)
-    else:
-        mixed = matmul(flat, values.astype(np.int64))
-    return rescale(mixed, fraction_bits).reshape(*weights.shape[:-1], -1)
-
-
-def _norm(rows: Floats) -> float:
-    return float(np.sqrt(np.vecdot(rows, rows).max()))
+    scaled = multiply(rescale(scores, fraction_bits), np.array([scale]), fraction_bits)
+    return softmax(scaled, mask, fraction_bits)

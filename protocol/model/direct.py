@@ -12,13 +12,13 @@ import gmpy2
 import numpy as np
 from numpy.typing import NDArray
 
-from gkr_hnd.crypto.exact.matrix import BOUND, Integers, narrow, peak
+from gkr_hnd.crypto import kernels
+from gkr_hnd.crypto.exact.matrix import Integers
+from gkr_hnd.crypto.kernels.scales import STEP, UNIT
 
-from .fixedpoint import add, inverse_rms, multiply, rescale, scaled
+from .fixedpoint import square_floor
 
-UNIT = 30  # a table's values are at scale 2^30
-_STEP, _FINE = 10, 24  # it has an entry at each multiple of 2^-10, and is read at scale 2^24
-_NORM = 52  # 1/σ is taken at 2^52, for a row with a large σ would lose most of its digits at 2^(2f)
+_NO_GAP = np.zeros(1, np.int64)
 
 
 class Curve:
@@ -30,22 +30,11 @@ class Curve:
     @cached_property
     def entries(self) -> Integers:
         with gmpy2.context(precision=128):
-            points = (gmpy2.mpfr(k) / 2**_STEP for k in range(self.end << _STEP))
+            points = (gmpy2.mpfr(k) / 2**STEP for k in range(self.end << STEP))
             return np.array([*(int(gmpy2.rint_round(self._function(x) * 2**UNIT)) for x in points), 0])
 
-    @cached_property
-    def _slopes(self) -> Integers:
-        return np.diff(self.entries, append=0)
-
     def __call__(self, x: Integers, fraction_bits: int) -> Integers:
-        x = np.minimum(x, self.end << fraction_bits)
-        x <<= _FINE - fraction_bits
-        index = x >> _FINE - _STEP
-        x &= (1 << _FINE - _STEP) - 1
-        x *= self._slopes.take(index)
-        x >>= _FINE - _STEP
-        x += self.entries.take(index)
-        return x
+        return kernels.curves.read(self.entries, x, fraction_bits)
 
 
 def _tanh_gap(x: Any) -> Any:
@@ -61,29 +50,18 @@ SILU = Curve(lambda x: x / (1 + gmpy2.exp(x)), 25)  # likewise, of x/(1 + e^−x
 
 def relu(x: Integers, fraction_bits: int, gap: Curve | None = None) -> Integers:
     """max(x, 0), less gap(|x|) if there is one."""
-    result = np.maximum(x, 0)
-    if gap:
-        result -= rescale(gap(np.abs(x), fraction_bits), UNIT - fraction_bits)
-    return result
+    return kernels.curves.activate(gap.entries if gap else _NO_GAP, x, None, fraction_bits)
 
 
 def gated(gate: Integers, up: Integers, fraction_bits: int, gap: Curve | None) -> Integers:
     """RS(relu(gate, gap) ⊙ up)"""
-    return rescale(multiply(relu(gate, fraction_bits, gap), up), fraction_bits)
-
-
-def normalise(x: Integers, epsilon: float, fraction_bits: int, centre: bool = True) -> Integers:
-    """(x − μ)/√(σ² + ε) of each row. Without `centre`, μ is 0, as in RMSNorm."""
-    if centre:
-        d = x.shape[-1]
-        total = x.sum(axis=-1, keepdims=True, dtype=np.int64 if (2 * peak(x) + 1) * d <= BOUND else object)
-        x = narrow(x - np.asarray((2 * total + d) // (2 * d), np.int64))
-    return rescale(multiply(x, inverse_rms(x, epsilon, fraction_bits, _NORM)), _NORM - fraction_bits)
+    return kernels.curves.activate(gap.entries if gap else _NO_GAP, gate, up, fraction_bits)
 
 
 def layer_norm(x: Integers, gain: Integers, shift: Integers, epsilon: float, fraction_bits: int) -> Integers:
-    """RS(normalise(x) ⊙ gain) + shift"""
-    return add(rescale(multiply(normalise(x, epsilon, fraction_bits), gain), fraction_bits), shift)
+    """RS(n ⊙ gain) + shift, where n is (x − μ)·r at scale s, and r is `inverse_rms` of x − μ at 2^52."""
+    floor = square_floor(epsilon, x.shape[-1], fraction_bits)
+    return kernels.norms.layer_norm(x, gain, shift, floor, fraction_bits)
 
 
 def rms_norm(x: Integers, gain: Integers, epsilon: float, fraction_bits: int) -> Integers:
@@ -92,15 +70,9 @@ def rms_norm(x: Integers, gain: Integers, epsilon: float, fraction_bits: int) ->
     The normalised row is kept at 2^30. Beside an outlier of 10^5 the other entries are tiny, and a large
     gain would enlarge their rounding at scale s.
     """
-    rows = x.reshape(-1, x.shape[-1])
-    unit = rescale(multiply(rows, inverse_rms(rows, epsilon, fraction_bits, _NORM)), _NORM - UNIT)
-    return scaled(unit, gain, UNIT).reshape(x.shape)
+    return kernels.norms.rms_norm(x, gain, square_floor(epsilon, x.shape[-1], fraction_bits))
 
 
 def softmax(scores: Integers, visible: NDArray[np.bool_], fraction_bits: int) -> Integers:
     """Along the last axis, over the visible entries; zero elsewhere."""
-    top = scores.max(axis=-1, keepdims=True, where=visible, initial=-BOUND)
-    weights = EXP(np.where(visible, top - scores, BOUND), fraction_bits)
-    # The largest weight is 2^30, so the reciprocal has at most 31 bits and the product at most 61.
-    weights *= (1 << 61) // weights.sum(axis=-1, keepdims=True)
-    return rescale(weights, 61 - fraction_bits)
+    return kernels.curves.softmax(EXP.entries, scores, visible, fraction_bits)

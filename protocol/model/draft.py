@@ -30,32 +30,40 @@ class Drafted(NamedTuple):
     products: list[Product]
 
 
-class _Fed:
-    """One stage, fed successive rows."""
+class _Fed(Execute):
+    """One stage, fed successive rows. With `records` it keeps each feed's rows of every table."""
 
     def __init__(self, stage: Stage, weights: Weights, past: Past, records: bool):
-        self._stage, self._records = stage, records
         # Direct attention gives the bits of proved attention, sooner.
-        self._ops = Execute(
-            stage.parts._replace(direct=True), weights.matrices, start=past.start, history=past.history
-        )
-        self._steps: list[Drafted] = []
+        super().__init__(stage.parts._replace(direct=True), weights.matrices, None, past.start, past.history)
+        self._stage, self._records = stage, records
+        self._ends: list[tuple[Integers, Integers]] = []
+        self._noted: list[list[tuple[Integers, str, Integers]]] = []
 
     def feed(self, x: Integers, start: int, choice: Choice | None = None) -> Integers:
-        self._ops.start, self._ops.products = start, []
-        self._ops.accumulators.clear()
-        y = stages.run(self._stage, self._ops, x, choice)
+        self.start, self.products, self.accumulators = start, [], []
         if self._records:
-            self._steps.append(Drafted(x, y, self._ops.products))
+            self._noted.append([])
+        y = stages.run(self._stage, self, x, choice)
+        if self._records:
+            self._ends.append((x, y))
         return y
 
+    def _note(self, x: Integers, name: str, y: Integers) -> None:
+        if self._records:
+            self._noted[-1].append((x, name, y))
+
     def take(self) -> Drafted:
-        (inputs, outputs, products), self._steps = zip(*self._steps, strict=True), []
-        joined = [
-            Product(_stack([p.left for p in same]), same[0].right, _stack([p.result for p in same]))
-            for same in zip(*products, strict=True)
-        ]
-        return Drafted(np.concatenate(inputs), np.concatenate(outputs), joined)
+        ends, noted, self._ends, self._noted = self._ends, self._noted, [], []
+        products: list[Product] = []
+        last = None
+        for feeds in zip(*noted, strict=True):
+            lefts, names, results = zip(*feeds, strict=True)
+            left = products[-1].left if lefts[0] is last else Table.dense(np.concatenate(lefts))
+            products.append(Product(left, names[0], Table.dense(np.concatenate(results))))
+            last = lefts[0]
+        inputs, outputs = zip(*ends, strict=True)
+        return Drafted(np.concatenate(inputs), np.concatenate(outputs), products)
 
 
 class Draft:
@@ -99,7 +107,3 @@ class Draft:
 
     def take(self, name: str) -> Drafted:
         return (self._head if name == HEAD else self._body[name]).take()
-
-
-def _stack(tables: Sequence[Table]) -> Table:
-    return Table.dense(np.concatenate([table.pieces[0].values[0] for table in tables]))

@@ -15,10 +15,11 @@ import numpy as np
 from gkr_hnd.crypto.errors import malformed
 from gkr_hnd.crypto.exact.matrix import Integers, Matrix, matmul
 from gkr_hnd.crypto.exact.tables import Piece, Table
+from gkr_hnd.crypto.kernels.scales import UNIT
 
 from ..wire.tensors import Reader
 from . import direct, fixedpoint
-from .attention import History, Mask, attend, softmax_weights, visible
+from .attention import History, Mask, softmax_weights, visible
 from .rotary import Rotary, rotate
 
 BAND = 128  # rows of attention scores that are computed together
@@ -57,6 +58,7 @@ class Ops(ABC):
         self.products: list[Product] = []
         self.operation = "the input"  # the one under way, for error messages
         self._after = "the input"
+        self._left: tuple[Integers, Table] | None = None
 
     @abstractmethod
     def _accumulate(self, left: Integers, right: Integers | str) -> Integers:
@@ -82,37 +84,34 @@ class Ops(ABC):
         self.operation = f"{what} after {self._after}"
         return function(x, *rest)
 
-    def _by_rows(self, what: str, function: Callable[..., Integers], *tables: Integers) -> Integers:
-        return self._apply(what, partial(self.rowwise, function), *tables)
-
     def times(self, a: Integers, b: Integers) -> Integers:
         """RS(a ⊙ b), where b is broadcast over a."""
-        return self.rescale(self._apply("a pointwise product", fixedpoint.multiply, a, b))
+        return self._apply("a pointwise product", fixedpoint.multiply, a, b, self.fraction_bits)
 
     def add(self, a: Integers, b: Integers) -> Integers:
         return self._apply("an addition", fixedpoint.add, a, b)
 
     def layer_norm(self, x: Integers, epsilon: float, weight: str, bias: str) -> Integers:
         gain, shift, f = self.vector(weight), self.vector(bias), self.fraction_bits
-        return self._by_rows("the norm", lambda x: direct.layer_norm(x, gain, shift, epsilon, f), x)
+        return self._apply("the norm", direct.layer_norm, x, gain, shift, epsilon, f)
 
     def rms_norm(self, x: Integers, epsilon: float, weight: str, plus_one: bool = False) -> Integers:
         """The gain is the registered vector, or s more than that."""
-        f, gain = self.fraction_bits, self.vector(weight) + (plus_one << self.fraction_bits)
-        return self._by_rows("the norm", lambda x: direct.rms_norm(x, gain, epsilon, f), x)
+        f, gain = self.fraction_bits, self.vector(weight)
+        return self._apply("the norm", direct.rms_norm, x, gain + (1 << f) if plus_one else gain, epsilon, f)
 
     def scale(self, x: Integers, factor: int) -> Integers:
         """RS₃₀(x·factor)"""
-        return self._apply("a scaling", fixedpoint.scaled, x, np.array([factor]), direct.UNIT)
+        return self._apply("a scaling", fixedpoint.scaled, x, np.array([factor]), UNIT)
 
     def rotate(self, x: Integers, rotary: Rotary) -> Integers:
         return self._apply("the rotation", rotate, x, rotary, self.start)
 
     def gate(self, gate: Integers, up: Integers, gap: direct.Curve | None) -> Integers:
-        return self._by_rows("the gate", lambda g, u: direct.gated(g, u, self.fraction_bits, gap), gate, up)
+        return self._apply("the gate", direct.gated, gate, up, self.fraction_bits, gap)
 
     def activate(self, x: Integers, gap: direct.Curve | None) -> Integers:
-        return self._by_rows("the activation", lambda x: direct.relu(x, self.fraction_bits, gap), x)
+        return self._apply("the activation", direct.relu, x, self.fraction_bits, gap)
 
     def rowwise(self, function: Callable[..., Integers], *tables: Integers) -> Integers:
         """function(*tables), which treats each row alone, a few rows at a time so that they stay in cache."""
@@ -145,15 +144,21 @@ class Ops(ABC):
         """The accumulator x·W, for the registered matrix `name`."""
         self.operation = self._after = f"the product with {name}"
         y = self._accumulate(x, name)
-        self.products.append(Product(Table.dense(x), name, Table.dense(y)))
+        self._note(x, name, y)
         return y
+
+    def _note(self, x: Integers, name: str, y: Integers) -> None:
+        """Successive products of one x share its table, so that it is folded once."""
+        if self._left is None or self._left[0] is not x:
+            self._left = x, Table.dense(x)
+        self.products.append(Product(self._left[1], name, Table.dense(y)))
 
     def dense(self, x: Integers, weight: str, bias: str | None = None) -> Integers:
         """RS(x·W), plus the registered vector `bias` if there is one."""
         y = self.linear(x, weight)
         if bias is None:
-            return self._by_rows("the rescaling", self.rescale, y)
-        return self._by_rows("an addition", lambda y: fixedpoint.add(self.rescale(y), self.vector(bias)), y)
+            return self.rescale(y)
+        return self._apply("an addition", fixedpoint.add, y, self.vector(bias), self.fraction_bits)
 
     def softmax_attention(
         self, q: Integers, k: Integers, v: Integers, scale: int, window: int = 0
@@ -168,7 +173,7 @@ class Ops(ABC):
                 self.attention(q, k, v, partial(softmax_weights, scale=scale, fraction_bits=f), window)
             )
         self._remember(k, v)
-        mixed = self._apply("the attention", attend, q, self.history, scale, window, f)
+        mixed = self._apply("the attention", self.history.attend, q, scale, window, f)
         self._after = "the attention"
         return mixed
 
@@ -282,7 +287,7 @@ class Shape(NamedTuple):
 
 
 class Outline(Ops):
-    """Runs a stage on one row of zeros, to learn which products it has at `rows` rows."""
+    """Runs a stage on one row of zeros, to learn which products it has at `rows` rows. It needs no kernel."""
 
     def __init__(self, parts: Parts, rows: int, start: int = 0):
         super().__init__(parts, start=start)
@@ -299,6 +304,12 @@ class Outline(Ops):
 
     def _apply(self, what: str, function: Callable[..., Integers], x: Integers, *rest: object) -> Integers:
         return np.zeros(x.shape, np.int64)
+
+    def rescale(self, accumulator: Integers) -> Integers:
+        return accumulator
+
+    def correction(self, name: str, derive: Callable[[], Integers]) -> Integers:
+        return np.zeros((1, 1), np.int64)
 
     def _remember(self, k: Integers, v: Integers) -> None:
         pass

@@ -7,11 +7,11 @@ from typing import Annotated
 import gmpy2
 import numpy as np
 
+from gkr_hnd.crypto import kernels
 from gkr_hnd.crypto.exact.matrix import Integers
+from gkr_hnd.crypto.kernels.scales import UNIT
 
 from ..wire.encoding import Between
-from .direct import UNIT
-from .fixedpoint import add, multiply, rescale
 
 EXACT = 60  # a record holds frequencies and gain at scale 2^60
 MAX_HEAD_SIZE, MAX_GAIN = 512, 2
@@ -29,36 +29,29 @@ class Rotary:
 def rotate(x: Integers, rotary: Rotary, start: int) -> Integers:
     """x is (T, H, d_h), from position `start` on. With a and b the halves of a head, and cos and sin from
     `table`, the result is RS₃₀(a·cos − b·sin) and then RS₃₀(b·cos + a·sin)."""
-    return rescale(_turn(x, *table(rotary, start, start + len(x))[:, :, None]), UNIT)
+    return kernels.pointwise.turn(x, table(rotary, start, start + len(x)))
 
 
 def table(rotary: Rotary, low: int, high: int) -> Integers:
-    """2^30·gain·cos(p·θ_j), and the same of sin, for low ≤ p < high: shaped (2, high − low, d_h/2).
+    """2^30·gain·cos(p·θ_j), and then the same of sin, for low ≤ p < high: shaped (high − low, d_h).
 
     Write p = 128·m + n. The entry is the point `_circle(128·m, gain)`, turned by `_circle(n, 1)` as in
     `rotate`. That is within 3·2^−30 of the truth, and 16,384 positions take 256 rows of MPFR.
     """
     pages = range(low // _PAGE, (high - 1) // _PAGE + 1)
-    parts = [_page(rotary, m)[:, max(0, low - m * _PAGE) : high - m * _PAGE] for m in pages]
-    return np.concatenate(parts, axis=1)
-
-
-def _turn(x: Integers, cos: Integers, sin: Integers) -> Integers:
-    half = cos.shape[-1]
-    a, b = x[..., :half], x[..., half:]
-    halves = add(multiply(a, cos), -multiply(b, sin)), add(multiply(b, cos), multiply(a, sin))
-    return np.concatenate(halves, axis=-1)
+    parts = [_page(rotary, m)[max(0, low - m * _PAGE) : high - m * _PAGE] for m in pages]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 @lru_cache(maxsize=256)  # the longest context, for both of Gemma's rotaries
 def _page(rotary: Rotary, m: int) -> Integers:
-    point = _circle(rotary.frequencies, m * _PAGE, rotary.gain).ravel()
-    return np.stack(np.hsplit(rescale(_turn(point, *_steps(rotary.frequencies)), UNIT), 2))
+    point = _circle(rotary.frequencies, m * _PAGE, rotary.gain)
+    return kernels.pointwise.turn(np.tile(point, (_PAGE, 1, 1)), _steps(rotary.frequencies))[:, 0]
 
 
 @lru_cache(maxsize=8)
 def _steps(frequencies: tuple[int, ...]) -> Integers:
-    return np.stack([_circle(frequencies, n, 2**EXACT) for n in range(_PAGE)], axis=1)
+    return np.stack([_circle(frequencies, n, 2**EXACT) for n in range(_PAGE)])
 
 
 def _circle(frequencies: tuple[int, ...], position: int, gain: int) -> Integers:
@@ -66,4 +59,5 @@ def _circle(frequencies: tuple[int, ...], position: int, gain: int) -> Integers:
     with gmpy2.context(precision=128):
         radius = gmpy2.mpfr(gain) / 2 ** (EXACT - UNIT)
         points = (gmpy2.sin_cos(gmpy2.mpfr(position * theta) / 2**EXACT) for theta in frequencies)
-        return np.array([[int(gmpy2.rint_round(radius * x)) for x in (c, s)] for s, c in points], np.int64).T
+        pairs = [[int(gmpy2.rint_round(radius * x)) for x in (c, s)] for s, c in points]
+    return np.array(pairs, np.int64).T.ravel()

@@ -218,6 +218,7 @@ def test_the_same_bits_without_avx2():
         "no:cacheprovider",
         __file__,
         Path(__file__).with_name("test_sumcheck.py"),
+        Path(__file__).with_name("test_operator_kernels.py"),
         "-k",
         "test_exact",
         NUMBA_CPU_NAME="generic",

@@ -16,7 +16,7 @@ from gkr_hnd.protocol.model.direct import (
     GELU_TANH,
     SILU,
     gated,
-    normalise,
+    layer_norm,
     relu,
     rms_norm,
     softmax,
@@ -44,9 +44,13 @@ def read(curve, x, f):
     return low + (high - low) * rest // (1 << 14)
 
 
-def plain_normalise(row, epsilon, f, centre):
+def normalise(x, epsilon, f):
+    return layer_norm(x, np.full(x.shape[-1], 2**f), np.zeros(x.shape[-1], np.int64), epsilon, f)
+
+
+def plain_normalise(row, epsilon, f):
     d = len(row)
-    mean = (2 * sum(row) + d) // (2 * d) if centre else 0
+    mean = (2 * sum(row) + d) // (2 * d)
     floor = max(1, math.floor(Fraction(epsilon) * d * 4**f + Fraction(1, 2)))
     inverse = (math.isqrt(4 * d * 2**104 // (sum((x - mean) ** 2 for x in row) + floor)) + 1) // 2
     return [away((x - mean) * inverse, 2 ** (52 - f)) for x in row]
@@ -118,14 +122,13 @@ def test_relu():
 
 
 @BITS
-@pytest.mark.parametrize("centre", [True, False])
 @pytest.mark.parametrize("bits", [3, 24, 33, 61])  # squares overflow int64 from 32, and sums at 61
-def test_normalising_is_exact_at_every_size(bits, centre, f):
+def test_normalising_is_exact_at_every_size(bits, f):
     x = spread((20, 37), bits)
     x[0], x[1] = 0, 2**bits - 1
     for epsilon in (0.0, 1e-5):
-        expected = [plain_normalise(row, epsilon, f, centre) for row in x.tolist()]
-        assert normalise(x, epsilon, f, centre).tolist() == expected
+        expected = [plain_normalise(row, epsilon, f) for row in x.tolist()]
+        assert normalise(x, epsilon, f).tolist() == expected
 
 
 @BITS

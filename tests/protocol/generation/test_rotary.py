@@ -14,6 +14,10 @@ from gkr_hnd.protocol.wire.limits import MAX_TOKENS
 YARN = small_family("llama", head_dim=16, rope_scaling={"rope_type": "yarn", "factor": 4}).rotary
 
 
+def cos_and_sin(rotary, positions):
+    return np.stack(np.hsplit(table(rotary, 0, positions), 2))
+
+
 def test_plain_frequencies_are_the_nearest_integers():
     assert small_family("llama", head_dim=8).rotary == Rotary(
         tuple(away(2**60, 10**j) for j in range(4)), 2**60
@@ -22,7 +26,7 @@ def test_plain_frequencies_are_the_nearest_integers():
 
 @pytest.mark.parametrize("rotary", [YARN, Rotary((2**60, 1, 0), 2**61)])
 def test_the_table_is_within_three_units_at_every_distance(rotary):
-    whole = table(rotary, 0, MAX_TOKENS)
+    whole = cos_and_sin(rotary, MAX_TOKENS)
     with gmpy2.context(precision=200):
         for position in (*range(0, MAX_TOKENS, 61), MAX_TOKENS - 1):
             angles = [gmpy2.mpfr(position * theta) / 2**60 for theta in rotary.frequencies]
@@ -33,7 +37,7 @@ def test_the_table_is_within_three_units_at_every_distance(rotary):
 
 
 def test_the_table_never_changes():
-    assert Blob(table(YARN, 0, MAX_TOKENS).astype("<i8").tobytes()).digest.hex()[:16] == "43d68606401391ce"
+    assert Blob(cos_and_sin(YARN, MAX_TOKENS).astype("<i8").tobytes()).digest.hex()[:16] == "43d68606401391ce"
 
 
 @pytest.mark.parametrize(("start", "rows"), [(0, 1), (0, 128), (127, 2), (128, 1), (250, 140)])
@@ -41,7 +45,7 @@ def test_rotating_is_exact_from_any_row(start, rows):
     x = spread((rows, 3, 16), 30)
     (a, b), (cos, sin) = (
         np.split(x.astype(object), 2, axis=-1),
-        table(YARN, 0, 400)[:, start : start + rows, None],
+        cos_and_sin(YARN, 400)[:, start : start + rows, None],
     )
     turned = np.concatenate([a * cos - b * sin, b * cos + a * sin], axis=-1)
     assert rotate(x, YARN, start).ravel().tolist() == [away(value, 2**30) for value in turned.ravel()]
