@@ -11,6 +11,7 @@ from .errors import malformed
 
 Scalar = Annotated[int, "an element of F_p"]
 Vector = NDArray[np.object_]
+Packed = NDArray[np.uint8]  # scalars as `to_bytes` gives them, with a last axis for the bytes of each
 
 P: int = mpz(0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001)
 ZERO: Scalar = mpz(0)
@@ -57,6 +58,15 @@ def from_bytes(data: bytes) -> Vector:
     if max(scalars, default=ZERO) >= P:
         raise malformed("a field element is not reduced")
     return vector(scalars)
+
+
+def packed(data: bytes) -> Packed:
+    """As `from_bytes`, but it leaves them as bytes, for kernels."""
+    if len(data) % SCALAR_BYTES:
+        raise malformed("a field element is not 32 bytes long")
+    scalars = np.frombuffer(data, np.uint8).reshape(-1, SCALAR_BYTES)
+    from_bytes(scalars[scalars[:, -1] >= int(P >> 248)].tobytes())  # no other can be too large
+    return scalars
 
 
 def naturals(data: bytes, size: int) -> list[int]:

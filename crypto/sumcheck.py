@@ -9,8 +9,9 @@ from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
+from . import kernels
 from .errors import malformed
-from .field import ONE, ZERO, P, Scalar, Vector, inverse
+from .field import ONE, ZERO, P, Packed, Scalar, Vector, inverse
 from .transcript import Point, Transcript
 
 
@@ -18,7 +19,7 @@ class Term(NamedTuple):
     """Σ_i weights[i] · Σ_x Π_k factors[k][i, x]. A factor with one row stands for every i."""
 
     weights: Vector
-    factors: Sequence[Vector]
+    factors: Sequence[Vector | Packed]
 
 
 class EvaluationClaim(NamedTuple):
@@ -35,11 +36,9 @@ class Proved(NamedTuple):
 
 
 def prove_sumcheck(transcript: Transcript, terms: Sequence[Term], rounds: int, degree: int) -> Proved:
-    from .kernels.rounds import Factors
-
     messages: list[Scalar] = []
     point: list[Scalar] = []
-    tables = [Factors(*term) for term in terms]
+    tables = [kernels.rounds.Factors(*term) for term in terms]
     for _ in range(rounds):
         parts = [factors.message(degree) for factors in tables]
         message = [sum(values, ZERO) % P for values in zip(*parts, strict=True)]

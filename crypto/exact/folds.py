@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import field
-from ..field import SCALAR_BYTES, Vector
+from .. import field, kernels
+from ..field import SCALAR_BYTES, Packed, Vector
+from ..multilinear import eq_table, variables
+from ..transcript import Point
 from .matrix import Floats, Matrix
 
 _DIGITS, _LIMBS, _BITS = 16, 12, 22
@@ -31,11 +33,8 @@ class Sums:
 
         `limbs` are those of v, from `to_limbs`. Only floats may have a shift.
         """
-        from ..kernels.blocks import Plane, accumulate
-        from ..kernels.residues import recut
-
         groups, terms = values.shape[2:]
-        x = recut(limbs).reshape(1, groups, terms, _LIMBS)
+        x = kernels.residues.recut(limbs).reshape(1, groups, terms, _LIMBS)
         top = max(0, -((_TOP - bits) // _BITS))
         step = max(1, _SLAB // terms)
         for group in range(0, groups, step):
@@ -46,15 +45,16 @@ class Sums:
                 digits = self._digits[index]
                 for k in range(top + 1):
                     mask, width = (_MASK, _BITS) if k < top else (-1, bits - _BITS * k)
-                    plane, run = Plane(shift, _BITS * k, mask), 1 << 53 - _BITS - width
-                    accumulate(digits[..., k : k + _LIMBS], part, plane, x[:, *slab], run)
+                    plane, run = kernels.blocks.Plane(shift, _BITS * k, mask), 1 << 53 - _BITS - width
+                    kernels.blocks.accumulate(digits[..., k : k + _LIMBS], part, plane, x[:, *slab], run)
                 self._digits[index] = digits  # does nothing, unless the index made a copy
+
+    def packed(self) -> Packed:
+        return kernels.residues.reduce_digits(self._digits, _BITS)
 
     def to_bytes(self) -> bytes:
         """As `field.to_bytes` of the scalars."""
-        from ..kernels.residues import reduce_digits
-
-        return reduce_digits(self._digits, _BITS)
+        return self.packed().tobytes()
 
     def scalars(self) -> Vector:
         return field.vector(field.naturals(self.to_bytes(), SCALAR_BYTES)).reshape(self._digits.shape[:-1])
@@ -75,6 +75,18 @@ def fold(values: NDArray[Any], bits: int, limbs: Floats, shift: int = 0) -> Sums
     return sums
 
 
-def fold_matrix(matrix: Matrix, limbs: Floats) -> Vector:
+def matrix_sums(matrix: Matrix, limbs: Floats) -> Sums:
     """matrix @ v. Any further entries of v meet zeros."""
-    return fold(matrix.stored, matrix.bits, limbs[: matrix.shape[1]], matrix.shift).scalars()
+    return fold(matrix.stored, matrix.bits, limbs[: matrix.shape[1]], matrix.shift)
+
+
+def fold_matrix(matrix: Matrix, limbs: Floats) -> Vector:
+    return matrix_sums(matrix, limbs).scalars()
+
+
+def eq_limbs(point: Point, length: int) -> Floats:
+    """`to_limbs` of `eq_table`, from the tables of the two halves of the point."""
+    half = variables(length) // 2
+    tables = eq_table(point[half:], -(-length >> half)), eq_table(point[:half])
+    products = kernels.residues.outer(*(field.packed(field.to_bytes(table)) for table in tables))
+    return products[:length].view("<u2").astype(np.float64)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import kernels
 from ..errors import Overflow
 from .rounding import STORED_TYPES, pieces, quantise_narrow
 
@@ -54,6 +55,7 @@ class Matrix:
         self.stored = np.asarray(stored) if stored.flags.forc else np.ascontiguousarray(stored)
         self.shift = shift
         self.by_rows = self.stored.flags.c_contiguous  # or else memory holds the transpose row by row
+        self._for_blas = stored.dtype == np.float64 and not shift  # which reads these where they lie
         self._shared: list[Lines] = []  # with the transpose, so that the weights are measured once
 
     @classmethod
@@ -94,22 +96,24 @@ class Matrix:
 
     @cached_property
     def _lines(self) -> "Lines":
-        from ..kernels.lines import Lines
-
         if not self._shared:
-            self._shared.append(Lines(self.stored if self.by_rows else self.stored.T, self.shift))
+            self._shared.append(
+                kernels.lines.Lines(self.stored if self.by_rows else self.stored.T, self.shift)
+            )
         return self._shared[0]
 
     def _times(self, a: Floats) -> Integers | None:
         """a @ self, or None if the norm of some row does not show that float64 is exact."""
-        limit = _EXACT / max(self.column_norm, 1.0)
-        if self.stored.dtype == np.float64 and not self.shift:  # BLAS reads these where they lie
+        limit = self._limit
+        if self._for_blas:
             return (a @ self.stored).astype(np.int64) if _row_norm(a) < limit else None
         if len(a) <= _FEW:
             return self._lines.multiply(a, not self.by_rows, limit)
-        from ..kernels.blocks import multiply
+        return kernels.blocks.multiply(a, self.stored, self.shift) if _row_norm(a) < limit else None
 
-        return multiply(a, self.stored, self.shift) if _row_norm(a) < limit else None
+    @cached_property
+    def _limit(self) -> float:
+        return _EXACT / max(self.column_norm, 1.0)
 
 
 def matmul(left: Integers, right: Integers | Matrix) -> Integers:

@@ -42,18 +42,15 @@ class Table:
     def bits(self) -> int:
         return max(peak(piece.values) for piece in self.pieces).bit_length()
 
-    def fold_rows(self, row_eq: Floats) -> Vector:
+    def row_sums(self, row_eq: Floats) -> Sums:
         """M̃_i(r_row, j), shaped (count, width)."""
         sums = Sums(self.count, self.width)
         for rows, columns, values in self.pieces:
             sums.add(np.s_[:, columns], values.mT[:, :, None], self.bits, row_eq[rows])
-        return sums.scalars()
-
-    def fold_columns(self, column_eq: Floats) -> Vector:
-        """M̃_i(j, r_col), shaped (count, height)."""
-        return self.column_sums(column_eq, self.height).scalars()
+        return sums
 
     def column_sums(self, column_eq: Floats, height: int) -> Sums:
+        """M̃_i(j, r_col), shaped (count, height)."""
         sums = Sums(self.count, height)
         for rows, columns, values in self.pieces:
             sums.add(np.s_[:, rows], values[:, :, None], self.bits, column_eq[columns])
@@ -63,6 +60,10 @@ class Table:
 def evaluate(claims: Sequence[tuple[Table, Floats]], row_eq: Floats) -> Vector:
     """M̃_i(r_row, c) for every matrix of each table, at that table's own column point c."""
     height = max(table.height for table, _ in claims)
-    folded = b"".join(table.column_sums(column_eq, height).to_bytes() for table, column_eq in claims)
+    distinct = {(id(table), id(column_eq)): (table, column_eq) for table, column_eq in claims}
+    sums = {
+        key: table.column_sums(column_eq, height).to_bytes() for key, (table, column_eq) in distinct.items()
+    }
+    folded = b"".join(sums[id(table), id(column_eq)] for table, column_eq in claims)
     limbs = np.frombuffer(folded, "<u2").reshape(-1, height, LIMBS).swapaxes(0, 1)
     return weigh_limbs(row_eq[:height], limbs.astype(np.float64, "C"))

@@ -41,6 +41,12 @@ class Lines:
             raise ValueError("lines must be floats that lie one after another")
         self._stored = stored  # keeps the address alive
         self._source = kind_of(stored.dtype), shift, stored.ctypes.data, *stored.shape
+        lines, length = stored.shape
+        dotted = -(-max(_CHUNK // length, lines // _CHUNKS, 1) // ROWS) * ROWS
+        self._routes = (  # for the matrix and for its transpose
+            (lines, length, min(_PIECE, -(-length // 2)), (_add_lines.address, *self._source)),
+            (length, lines, dotted, (_dot_lines.address, *self._source)),
+        )
         columns = np.zeros(stored.shape[1])
         peak, line = _measure(*self._source, columns)
         self.peak, self.line_norm, self.column_norm = float(peak), math.sqrt(line), math.sqrt(columns.max())
@@ -51,16 +57,11 @@ class Lines:
 
     def multiply(self, x: NDArray[np.float64], transposed: bool, limit: float) -> NDArray[np.int64] | None:
         """x times the matrix or its transpose, or None if a row of x has a norm of `limit` or more."""
-        inner, width = self._stored.shape[::-1] if transposed else self._stored.shape
+        inner, width, share, job = self._routes[transposed]
         if x.shape[1] != inner:
             raise ValueError(f"cannot multiply {x.shape} by {inner, width}")
-        if transposed:
-            task, share = _dot_lines, -(-max(_CHUNK // inner, width // _CHUNKS, 1) // ROWS) * ROWS
-        else:
-            task, share = _add_lines, min(_PIECE, -(-width // 2))
         out = np.empty((len(x), width), np.int64)
-        exact = _multiply(team.local.board, task.address, *self._source, x, out, share, limit)
-        return out if exact else None
+        return out if _multiply(team.local.board, *job, x, out, share, limit) else None
 
 
 @kernel(TASK)

@@ -7,12 +7,13 @@ from llvmlite import ir
 from numba import types
 from numpy.typing import NDArray
 
-from ..field import SCALAR_BYTES, P
+from ..field import SCALAR_BYTES, P, Packed
 from .compiling import I64, instruction, kernel, pointer, signed
 
 DIGITS, DIGIT_BITS = 16, 22
 
 _P, _INT = int(P), types.int64
+_OF_TWO = "void({0}, {0}, uint8[:, ::1])".format("Array(uint8, 2, 'C', readonly=True)")
 _SCALAR, _ROOMY, _DOUBLE = ir.IntType(256), ir.IntType(320), ir.IntType(512)
 
 
@@ -24,14 +25,32 @@ def recut(limbs: NDArray[np.float64]) -> NDArray[np.float64]:
     return wide
 
 
-def reduce_digits(digits: NDArray[np.int64], bits: int) -> bytes:
+def reduce_digits(digits: NDArray[np.int64], bits: int) -> Packed:
     """Σ_k digits[…, k]·2^(bits·k) mod p, for any signed digits."""
     if (digits.shape[-1], bits) != (DIGITS, DIGIT_BITS):
         raise ValueError(f"a number has {DIGITS} digits of {DIGIT_BITS} bits")
     numbers = np.ascontiguousarray(digits).reshape(-1, DIGITS)
     out = np.empty((len(numbers), SCALAR_BYTES), np.uint8)
     _reduce_all(numbers, out)
-    return out.tobytes()
+    return out.reshape(*digits.shape[:-1], SCALAR_BYTES)
+
+
+def outer(left: Packed, right: Packed) -> Packed:
+    """left[i]·right[j], listed by i and then by j."""
+    if not left.shape[1:] == right.shape[1:] == (SCALAR_BYTES,):
+        raise ValueError(f"cannot multiply {left.shape} by {right.shape}")
+    out = np.empty((len(left) * len(right), SCALAR_BYTES), np.uint8)
+    _outer(left, right, out)
+    return out
+
+
+def dot(left: Packed, right: Packed) -> Packed:
+    """Σ_i left[i]·right[i]"""
+    if not left.shape == right.shape == (len(left), SCALAR_BYTES):
+        raise ValueError(f"cannot multiply {left.shape} by {right.shape}")
+    work = np.zeros((2, SCALAR_BYTES), np.uint8)
+    _dot(left, right, work)
+    return work[:1]
 
 
 @instruction(types.void, _INT, _INT, _INT)
@@ -90,6 +109,23 @@ def _reduce_one(b: Any, digits: Any, out: Any) -> None:
 def _reduce_all(digits: Any, out: Any) -> None:
     for i in range(len(digits)):
         _reduce_one(signed(digits.ctypes.data) + 8 * DIGITS * i, signed(out.ctypes.data) + SCALAR_BYTES * i)
+
+
+@kernel(_OF_TWO)
+def _outer(left: Any, right: Any, out: Any) -> None:
+    a, b, product = signed(left.ctypes.data), signed(right.ctypes.data), signed(out.ctypes.data)
+    for i in range(len(left)):
+        for j in range(len(right)):
+            multiply(product, a + SCALAR_BYTES * i, b + SCALAR_BYTES * j)
+            product += SCALAR_BYTES
+
+
+@kernel(_OF_TWO)
+def _dot(left: Any, right: Any, work: Any) -> None:
+    a, b, total = signed(left.ctypes.data), signed(right.ctypes.data), signed(work.ctypes.data)
+    for i in range(len(left)):
+        multiply(total + SCALAR_BYTES, a + SCALAR_BYTES * i, b + SCALAR_BYTES * i)
+        add(total, total, total + SCALAR_BYTES)
 
 
 @kernel("void(float64[:, ::1], float64[:, ::1])")

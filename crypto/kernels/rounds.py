@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import field
-from ..field import SCALAR_BYTES, ZERO, P, Scalar, Vector
+from ..field import SCALAR_BYTES, P, Packed, Scalar, Vector
 from .compiling import kernel, signed
 from .residues import add, copy, multiply, subtract
 
@@ -18,7 +18,7 @@ _SCALARS = "uint8[:, ::1]"
 class Factors:
     """Σ_i weights[i] · Σ_x Π_k factors[k][i, x]. A factor with one row stands for every i."""
 
-    def __init__(self, weights: Vector, factors: Sequence[Vector]):
+    def __init__(self, weights: Vector, factors: Sequence[Vector | Packed]):
         self._weights, self._rows = _encoded(weights), [len(factor) for factor in factors]
         self._length = max((factor.shape[1] for factor in factors), default=1)
         # A zero stays behind the last entry, to pair with it.
@@ -34,7 +34,8 @@ class Factors:
 
     def bind(self, r: Scalar) -> None:
         self._length = -(-self._length // 2)
-        _bind(self._tables, self._length, _encoded(field.vector([r, ZERO])))
+        work = bytearray(int(r % P).to_bytes(2 * SCALAR_BYTES, "little"))
+        _bind(self._tables, self._length, np.frombuffer(work, np.uint8))
 
     def first(self) -> list[Vector]:
         """For each factor, the first entry of each row."""
@@ -42,8 +43,10 @@ class Factors:
         return [field.from_bytes(table[:rows, 0].tobytes()) for table, rows in tables]
 
 
-def _encoded(scalars: Vector) -> NDArray[np.uint8]:
+def _encoded(scalars: NDArray[Any]) -> Packed:
     """Reducing takes longer than encoding, and most tables are reduced already."""
+    if scalars.dtype == np.uint8:
+        return scalars
     numbers = scalars.ravel().tolist()
     if min(numbers) < 0 or max(numbers) >= P:
         numbers = [number % P for number in numbers]
@@ -79,7 +82,7 @@ def _message(tables: Any, pairs: int, weights: Any, degree: int, work: Any) -> N
             subtract(sums + point, sums + point, sums + point)
 
 
-@kernel(f"void({_TABLES}, int64, {_SCALARS})")
+@kernel(f"void({_TABLES}, int64, uint8[::1])")
 def _bind(tables: Any, pairs: int, work: Any) -> None:
     r = signed(work.ctypes.data)
     step = r + SCALAR_BYTES

@@ -5,7 +5,7 @@ of a sum nor a fused multiply-add can change a bit.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ _TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
 _READS_HALVES = "+f16c" in _FEATURES.split(",") or _TRIPLE.startswith(("aarch64", "arm64"))
 
 
+@cache  # NumPy is slow to name a type
 def kind_of(dtype: np.dtype[Any]) -> int:
     if not dtype.isnative or (name := dtype.name) not in _NAMES:
         raise ValueError(f"no kernel reads {dtype}")

@@ -10,15 +10,13 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from gkr_hnd.crypto import field
+from gkr_hnd.crypto import field, kernels
 from gkr_hnd.crypto.commitments.tiles import Weighted
 from gkr_hnd.crypto.errors import Reason, Rejected, malformed
 from gkr_hnd.crypto.exact import tables
-from gkr_hnd.crypto.exact.folds import fold_matrix
-from gkr_hnd.crypto.exact.limbs import to_limbs
-from gkr_hnd.crypto.exact.matrix import Floats
-from gkr_hnd.crypto.field import Scalar, Vector
-from gkr_hnd.crypto.multilinear import eq_table, variables
+from gkr_hnd.crypto.exact.folds import eq_limbs, matrix_sums
+from gkr_hnd.crypto.field import Packed, Scalar, Vector
+from gkr_hnd.crypto.multilinear import variables
 from gkr_hnd.crypto.sumcheck import Term, prove_sumcheck, verify_sumcheck
 from gkr_hnd.crypto.transcript import Point, Transcript
 
@@ -97,42 +95,47 @@ class _Challenges:
 class Folded(NamedTuple):
     """All that the proof needs of the witness: Ã_i(r_row, ·), and the public B̃_i(·, r_col)."""
 
-    left: list[Vector]
-    right: list[Vector]
+    left: list[Packed]
+    right: list[Packed]
 
     def encode(self) -> bytes:
-        return b"".join(field.to_bytes(table.ravel()) for table in (*self.left, *self.right))
+        return b"".join(table.tobytes() for table in (*self.left, *self.right))
 
     @classmethod
     def decode(cls, layout: Layout, data: bytes) -> Self:
         shapes = [*layout.shapes, *(shape for shape in layout.shapes if not shape.name)]
         ends = np.cumsum([shape.count * shape.inner for shape in shapes])
-        flat = np.split(field.from_bytes(data), ends[:-1])
-        rows = [table.reshape(shape.count, shape.inner) for table, shape in zip(flat, shapes, strict=True)]
+        flat = np.split(field.packed(data), ends[:-1])
+        rows = [table.reshape(s.count, s.inner, -1) for table, s in zip(flat, shapes, strict=True)]
         return cls(rows[: len(layout.shapes)], rows[len(layout.shapes) :])
 
 
 def fold_witness(layout: Layout, statement: Statement, products: Sequence[Product]) -> Folded:
     challenges = _Challenges(layout, statement)
-    row = _eq_limbs(challenges.row, layout.rows)
+    row = eq_limbs(challenges.row, layout.rows)
     public = [product.right for product in products if not isinstance(product.right, str)]
-    column = _eq_limbs(challenges.column, max((table.width for table in public), default=1))
-    return Folded([p.left.fold_rows(row) for p in products], [b.fold_columns(column) for b in public])
+    column = eq_limbs(challenges.column, max((table.width for table in public), default=1))
+    distinct = {id(product.left): product.left for product in products}
+    left = {key: table.row_sums(row).packed() for key, table in distinct.items()}
+    return Folded(
+        [left[id(p.left)] for p in products], [b.column_sums(column, b.height).packed() for b in public]
+    )
 
 
-def results(factors: Sequence[tuple[Vector, Vector]]) -> tuple[Scalar, ...]:
+def results(factors: Sequence[tuple[Packed, Packed]]) -> tuple[Scalar, ...]:
     """y_i = Σ_j Ã_i(r_row, j)·B̃_i(j, r_col), which spares the prover a pass over its accumulators."""
-    return tuple(a @ b % field.P for left, right in factors for a, b in zip(left, right, strict=True))
+    y = [kernels.residues.dot(a, b) for left, right in factors for a, b in zip(left, right, strict=True)]
+    return tuple(field.from_bytes(np.concatenate(y).tobytes()))
 
 
 def prove(
     layout: Layout, weights: Weights, statement: Statement, folded: Folded, hand: Hand | None = None
 ) -> ProductArgument:
     challenges = _Challenges(layout, statement)
-    column, public = _eq_limbs(challenges.column, layout.sizes[2]), iter(folded.right)
+    column, public = eq_limbs(challenges.column, layout.sizes[2]), iter(folded.right)
     factors = [
-        (left, fold_matrix(weights.matrices[shape.name], column)[None] if shape.name else next(public))
-        for shape, left in zip(layout.shapes, folded.left, strict=True)
+        (left, matrix_sums(weights.matrices[s.name], column).packed()[None] if s.name else next(public))
+        for s, left in zip(layout.shapes, folded.left, strict=True)
     ]
     y = results(factors)
     alpha = np.split(challenges.batch_products(y), np.cumsum([shape.count for shape in layout.shapes])[:-1])
@@ -165,11 +168,7 @@ def verify(layout: Layout, statement: Statement, argument: ProductArgument) -> C
 
 def evaluate(layout: Layout, point: Point, products: Sequence[Product]) -> tuple[Scalar, ...]:
     """The evaluator's side of the claims that `verify` leaves open, in the same order."""
-    row, inner, column = map(_eq_limbs, split_point(point, layout.sizes), layout.sizes)
+    row, inner, column = map(eq_limbs, split_point(point, layout.sizes), layout.sizes)
     y_and_a = [(p.result, column) for p in products] + [(p.left, inner) for p in products]
     b = [(p.right, column) for p in products if not isinstance(p.right, str)]
     return (*tables.evaluate(y_and_a, row), *(tables.evaluate(b, inner) if b else ()))
-
-
-def _eq_limbs(point: Point, length: int) -> Floats:
-    return to_limbs(eq_table(point, length))

@@ -5,6 +5,7 @@ and the values in two's complement, all little-endian. The w bytes are stored as
 bytes, low bytes first, because NumPy converts those at memory speed.
 """
 
+import math
 import struct
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from gkr_hnd.crypto.hashing import Blob
 from .limits import MAX_BLOB_BYTES, require
 
 _HEADER = struct.Struct("<IIB")
+_CACHED = 1 << 15  # entries that go through all their passes together
 
 
 def encode(tables: Sequence[Integers]) -> Blob:
@@ -61,12 +63,15 @@ class Reader:
             raise malformed("a table's values are not 1 to 8 bytes wide")
         *lower, (start, top) = _planes(width)
         planes = [np.frombuffer(self._take(count * plane), f"<u{plane}") for _, plane in lower]
-        table = np.frombuffer(self._take(count * top), f"<i{top}").astype("<i8")
-        if lower:
-            table <<= 8 * start
-        for place, values in zip(lower, planes, strict=True):
-            _plane(table, *place)[:] = values
-        largest = peak(table)
+        upper, table, largest = np.frombuffer(self._take(count * top), f"<i{top}"), np.empty(count, "<i8"), 0
+        for some in _pieces(count):
+            part = table[some]
+            part[:] = upper[some]
+            if lower:
+                part <<= 8 * start
+            for place, values in zip(lower, planes, strict=True):
+                _plane(part, *place)[:] = values[some]
+            largest = max(largest, peak(part))
         if largest > BOUND:
             raise malformed("a table holds a value outside ±(2^62 − 1)")
         if width != _width(largest):
@@ -94,7 +99,7 @@ class Reader:
     def _header(self, shape: Sequence[int]) -> tuple[int, int]:
         self._last = self._at
         rows, columns, width = _HEADER.unpack(self._take(_HEADER.size))
-        if (rows, columns) != (np.prod(shape[:-1]), shape[-1]):
+        if (rows, columns) != (math.prod(shape[:-1]), shape[-1]):
             raise malformed(f"a table is {rows}×{columns}, not {'×'.join(map(str, shape))}")
         return width, rows * columns
 
@@ -122,6 +127,10 @@ def decode_scalars(blob: Blob, *shape: int) -> Vector:
 def _plane(values: Integers, low: int, plane: int) -> NDArray[Any]:
     """A view of those bytes of each value."""
     return values.reshape(-1).view(f"<u{plane}")[low // plane :: 8 // plane]
+
+
+def _pieces(count: int) -> Iterator[slice]:
+    return (slice(at, at + _CACHED) for at in range(0, count, _CACHED))
 
 
 def _width(largest: int) -> int:

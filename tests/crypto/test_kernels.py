@@ -21,14 +21,15 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from gkr_hnd.crypto import field, kernels
 from gkr_hnd.crypto.commitments.tiles import Tiling
-from gkr_hnd.crypto.errors import Overflow
+from gkr_hnd.crypto.errors import Overflow, Rejected
 from gkr_hnd.crypto.exact.cores import all_cores
-from gkr_hnd.crypto.exact.folds import Sums, fold_matrix
+from gkr_hnd.crypto.exact.folds import Sums, eq_limbs, fold_matrix
 from gkr_hnd.crypto.exact.limbs import to_limbs
 from gkr_hnd.crypto.exact.matrix import BOUND, Matrix, matmul
 from gkr_hnd.crypto.field import P
 from gkr_hnd.crypto.kernels import team
 from gkr_hnd.crypto.kernels.residues import reduce_digits
+from gkr_hnd.crypto.multilinear import eq_table
 
 TYPES = [bfloat16, np.float16, np.float32, np.float64]
 every_layout = pytest.mark.parametrize(("kind", "order"), [(kind, o) for kind in TYPES for o in "CF"])
@@ -122,7 +123,7 @@ def test_exact_reduction_of_extreme_digits():
     ends = np.array([-(2**63), 2**63 - 1, -1, 0])
     digits = np.vstack([near_p, np.repeat(ends[:, None], 16, 1), rng.choice(ends, (500, 16))])
     numbers = digits.astype(object) @ [1 << 22 * i for i in range(16)]
-    assert reduce_digits(digits, 22) == field.to_bytes(numbers % P)
+    assert reduce_digits(digits, 22).tobytes() == field.to_bytes(numbers % P)
 
 
 def test_shapes_are_checked_before_a_kernel_runs():
@@ -161,6 +162,26 @@ def test_helpers_take_chunks_even_after_they_have_slept():
             if not meeting.broken:
                 break
     assert len({thread for *_, thread in taken}) == 3
+
+
+@pytest.mark.parametrize("length", [1, 2, 3, 37, 64])
+def test_exact_eq_tables(length):
+    for point in (tuple(scalars(8)), (0, 1, P - 1) * 2):
+        assert np.array_equal(eq_limbs(point, length), to_limbs(eq_table(point, length)))
+
+
+def test_exact_dot_products_of_scalars():
+    left, right = [*scalars(9), P - 1, 0], [P - 1] * 11
+    a, b = (field.packed(field.to_bytes(side)) for side in (left, right))
+    assert kernels.residues.dot(a, b).tobytes() == field.to_bytes([field.dot(left, right)])
+    with pytest.raises(ValueError, match="cannot multiply"):
+        kernels.residues.dot(a, b[1:])
+
+
+@pytest.mark.parametrize("data", [bytes(33), field.to_bytes([0, P]), b"\xff" * 32])
+def test_packed_scalars_are_as_strict_as_any(data):
+    with pytest.raises(Rejected, match="field element"):
+        field.packed(data)
 
 
 def work(threads):

@@ -60,8 +60,10 @@ def test_long_and_large_tables(shape, bits, dtype):
 
 def check_table(table, dense):
     row, column, dense = scalars(table.height, 1), scalars(table.width, 2), dense.astype(object)
-    assert table.fold_rows(to_limbs(row)).tolist() == (row @ dense % P).tolist()
-    assert table.fold_columns(to_limbs(column)).tolist() == (dense @ column % P).tolist()
+    assert table.row_sums(to_limbs(row)).scalars().tolist() == (row @ dense % P).tolist()
+    assert (
+        table.column_sums(to_limbs(column), table.height).scalars().tolist() == (dense @ column % P).tolist()
+    )
     assert (
         evaluate([(table, to_limbs(column))], to_limbs(row)).tolist() == (row @ dense @ column % P).tolist()
     )

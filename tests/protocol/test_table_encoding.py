@@ -98,3 +98,13 @@ def test_an_output_is_exactly_its_boundary_over_the_scale():
         relation.decode_output(model, 1, tensors.encode([table + 1]))
     with rejected(Reason.OUTPUT):
         relation.encode_output(model, np.full((1, 6), 1 + 2.0**-22))
+
+
+@pytest.mark.parametrize("at", [0, 40_000, -1])
+def test_every_piece_of_a_long_table_is_read_and_checked(at):
+    values = np.arange(70_000)[None] - 35_000
+    values[0, at] = -(2**50)
+    assert np.array_equal(tensors.decode(tensors.encode([values]), 1, 70_000), values)
+    values[0, at] = 2**62
+    with rejected(Reason.MALFORMED):
+        tensors.decode(tensors.encode([values]), 1, 70_000)
