@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from gkr_hnd.crypto.errors import Foreign, Reason, Rejected
+from gkr_hnd.crypto.errors import BadInput, Foreign, Reason, Rejected
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol import chain
 from gkr_hnd.protocol.audit import write_receipt
@@ -11,6 +11,7 @@ from gkr_hnd.protocol.model.stages import token_boundary
 from gkr_hnd.protocol.opening import FalseWeights
 from gkr_hnd.protocol.registration import EMBED
 from gkr_hnd.protocol.wire import tensors
+from gkr_hnd.protocol.wire.limits import MAX_RECEIPT_BYTES
 from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.home import reuse
 from gkr_hnd.workers.home.identity import Role
@@ -21,6 +22,7 @@ from gkr_hnd.workers.verifier import Verifier
 from .broker.message import Cause, Failure, Step
 from .delivery import Delivery
 
+_MOST_EVIDENCE = MAX_RECEIPT_BYTES * 3 // 4  # the rest is for the segments, their openings and G
 _LATE = "skipped: the job has ended, or moved on"
 
 
@@ -49,6 +51,12 @@ def compose(task: Delivery) -> str:
         return f"rejected: {error}"
     usage = replace(progress.usage, fetched=progress.usage.fetched + task.store.counted(unit))
     job, progress, tokens = unit.whole, replace(progress, usage=usage), progress.course.new
+    evidence = sum(len(signed.body) for part in progress.parts for signed in part.decisions)
+    if job.segmented and evidence > _MOST_EVIDENCE:
+        raise BadInput(
+            f"after {len(progress.parts)} segments the receipt would pass its limit of {MAX_RECEIPT_BYTES:,} "
+            "bytes; raise `segment_megabytes`, or ask for a shorter text"
+        )
     if job.segmented:
         reuse.offer(task.site.shelf, task.store.key, job, progress)
     if not progress.course.done(job):

@@ -11,6 +11,7 @@ from unittest.mock import patch
 from gkr_hnd.protocol.wire.messages import Response
 from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.tasks import app as tasks
+from gkr_hnd.tasks import ending
 from gkr_hnd.tasks.broker.store import Store
 from gkr_hnd.workers.evaluator import Evaluator
 
@@ -53,6 +54,9 @@ def rigged(work):
                 return "ignored"
             case "lie":
                 with patch.object(Evaluator, "evaluate", lying(Evaluator.evaluate)):
+                    return work(task)
+            case "cramped":
+                with patch.object(ending, "_MOST_EVIDENCE", 1000):
                     return work(task)
             case "twice":
                 with patch.object(Store, "send", twice(Store.send)):

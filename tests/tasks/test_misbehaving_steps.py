@@ -127,3 +127,10 @@ def test_a_job_that_waits_behind_others_says_so(bench):
     wait_for(lambda: "behind the running jobs (8)" in complaint(), "the backlog to be named")
     for job in batch.jobs:
         bench.client.cancel(job)
+
+
+def test_a_text_whose_receipt_nobody_could_read_fails_by_name(bench):
+    rig(bench.home, all="cramped")
+    job = bench.client.submit_prompt("hnd-tiny", "ROMEO", max_new_tokens=2)
+    with pytest.raises(Unavailable, match="raise `segment_megabytes`"):
+        bench.client.result(job)
