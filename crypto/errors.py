@@ -17,6 +17,14 @@ class Overflow(BadInput):
     """An exact result lies outside ±(2^62 − 1)."""
 
 
+class NoRoom(BadInput):
+    """The prompt and the new tokens do not fit in the model's context."""
+
+
+class Crowded(BadInput):
+    """The client has as many unfinished jobs as it may."""
+
+
 class Unavailable(Error):
     """A server, a worker or a resource is missing. Nothing was decided."""
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
+from gkr_hnd.crypto.errors import BadInput, NoRoom, Reason, Rejected
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey
 from gkr_hnd.protocol.job import Job
@@ -95,9 +95,7 @@ def order_generation(
 ) -> Order:
     context, vocabulary = model.family.context, model.family.vocabulary
     if len(prompt) > context:
-        raise BadInput(
-            f"the prompt has {len(prompt)} tokens, and the model's context is {context}; shorten it"
-        )
+        raise NoRoom(f"the prompt has {len(prompt)} tokens, and the model's context is {context}; shorten it")
     if not all(0 <= token < vocabulary for token in prompt):
         raise BadInput(f"the tokenizer gives a token outside the model's vocabulary of {vocabulary}")
     room = context - len(prompt) + 1  # the last new token is never an input
@@ -105,7 +103,7 @@ def order_generation(
     if count < 1:
         raise BadInput(f"the number of new tokens must be at least 1, not {count}")
     if count > room:
-        raise BadInput(
+        raise NoRoom(
             f"the prompt has {len(prompt)} tokens, and the model's context is {context}: that leaves room "
             f"for {room} new tokens, not {count}. Shorten the prompt, or ask for fewer"
         )

@@ -34,6 +34,8 @@ from .stream import Stream
 if TYPE_CHECKING:
     from gkr_hnd.tasks.broker.connection import Broker
 
+    from ..cluster.supervisor import Cluster
+
 log = logging.getLogger("gkr_hnd")
 
 TIMEOUT = 600.0
@@ -350,12 +352,12 @@ class Client:
                     stack.pop_all()
 
     @contextmanager
-    def _standby(self) -> Iterator[None]:
+    def _standby(self) -> Iterator["Cluster | None"]:
         """For a caller with many jobs to come: the pools that nobody runs, started once."""
         from .waiting import standby
 
-        with standby(self._home, self._broker()):
-            yield
+        with standby(self._home, self._broker()) as cluster:
+            yield cluster
 
     def _check_chat(self, name: str, said: list[dict[str, str]]) -> None:
         """Raises what any answer to these first messages would."""

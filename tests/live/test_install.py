@@ -13,7 +13,7 @@ from support.live_harness import TESTS
 
 FILES = ["pyproject.toml", "README.md", "LICENSE"]
 FOLDERS = ["crypto", "protocol", "workers", "tasks", "pipeline"]
-DATA = ["dashboard/templates", "dashboard/static", "models/hnd-tiny"]
+DATA = ["dashboard/templates", "dashboard/static", "models/hnd-tiny", "server/static"]
 
 
 def call(*command, **options):

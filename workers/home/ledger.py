@@ -9,7 +9,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gkr_hnd.crypto.errors import BadInput, Unavailable
+from gkr_hnd.crypto.errors import BadInput, Crowded, Unavailable
 from gkr_hnd.crypto.hashing import Blob, Buffer
 from gkr_hnd.crypto.header import VERSION, check_version
 from gkr_hnd.protocol.job import Job
@@ -91,7 +91,7 @@ class Ledger:
         job, request = order.job.root.hex(), order.job.request
         with self.transaction(durable=True) as db:
             if db.execute(f"SELECT count(*) FROM jobs WHERE {_OPEN}").fetchone()[0] >= MAX_OPEN_JOBS:
-                raise BadInput(
+                raise Crowded(
                     f"this client has {MAX_OPEN_JOBS:,} unfinished jobs, the limit; wait or cancel some"
                 )
             row = (
