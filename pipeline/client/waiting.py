@@ -25,6 +25,9 @@ from ..cluster.supervisor import Cluster
 
 _POLL, _INSPECT = 0.01, 1.0  # seconds between looks at the ledger, and at the broker
 _GRACE = 2.0  # before a missing worker is named: it may be starting
+_EAGER = 2  # waiters of one process that look so often. More share those looks, or they would fill a core.
+
+_waiting: set["Waiter"] = set()
 
 
 @contextmanager
@@ -53,6 +56,8 @@ class Waiter:
         started = inspect = time.monotonic()
         seen, said = None, None
         with ExitStack() as stack:
+            _waiting.add(self)
+            stack.callback(_waiting.discard, self)
             while (entry := self._ledger.find(self._job.root.hex())).open:
                 if seen != (seen := entry):
                     yield
@@ -65,10 +70,11 @@ class Waiter:
                         self._cluster = self._serve(stack)
                     if now >= started + self._grace() and said != (said := self._obstacle(entry)) and said:
                         self._notify(said)
+                pause = _POLL * max(1, len(_waiting) / _EAGER)
                 if self._cluster:
-                    self._cluster.wait(_POLL)
+                    self._cluster.wait(pause)
                 else:
-                    time.sleep(_POLL if self._dispatch() else 0.1)
+                    time.sleep(pause if self._dispatch() else max(pause, 0.1))
             self._dispatch()  # withdraws the job from Redis, if nobody else will
 
     def _dispatch(self) -> bool:
