@@ -249,6 +249,9 @@ def test_padding_that_makes_up_for_a_false_product(s, term, reason, step):
     y = argument_of(s.prove(run)[1]).y
 
     def prove(transcript, terms, *arguments, **options):
+        for k, (_, packed) in enumerate(terms):
+            factors = [field.from_bytes(table.tobytes()).reshape(table.shape[:2]) for table in packed]
+            terms[k] = terms[k]._replace(factors=factors)
         claimed = field.dot(np.concatenate([alpha for alpha, _ in terms]), y)
         lacking = claimed - sum(alpha @ (a * b).sum(axis=1) for alpha, (a, b) in terms)
         alpha, (a, b) = terms[term]
