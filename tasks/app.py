@@ -71,6 +71,7 @@ def create_app(site: Site) -> Celery:
         # Control messages have no authenticated sender, and include `shutdown`.
         worker_enable_remote_control=False,
         worker_send_task_events=True,
+        event_exchange=site.broker.events,
     )
     # Declaring a queue writes a key that no party owns.
     app.amqp.queues.new_missing = lambda name: Queue(name, Exchange(""), name, no_declare=True)

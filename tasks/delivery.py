@@ -118,18 +118,18 @@ def _receive(site: Site, argument: bytes) -> Delivery | None:
     request = Signed.receive(posted)
     if message.step.role == Role.EVALUATOR:
         # An evaluator knows no clients. The verifier vouches for the request, by signing its root.
-        if signed.key not in home.trusted(Role.VERIFIER):
+        if signed.key not in home.trusted(Role.VERIFIER) and not _served(site, store, message):
             raise Foreign(Reason.UNTRUSTED, "this evaluator does not trust the verifier")
-    elif request.key not in home.trusted(Role.CLIENT):
+    elif request.key not in home.trusted(Role.CLIENT) and not _served(site, store, message):
         raise Foreign(Reason.UNTRUSTED, f"this {message.step.role} does not trust the client")
-    job, starts = _job(request, home.models.get(message.model), message.job)
+    job, starts = posted_job(request, home.models.get(message.model), message.job)
     if (job.root, job.request.client, job.request.verifier) != (
         message.job,
         message.client,
         message.verifier,
     ):
         raise Foreign(Reason.BINDING, "the posted request is not the message's")
-    senders, recipients = _route(job, message.step, message.stage)
+    senders, recipients = route(job, message.step, message.stage)
     if (
         signed.key not in senders
         or message.recipient != store.key.public
@@ -141,8 +141,19 @@ def _receive(site: Site, argument: bytes) -> Delivery | None:
     return Delivery(site, store, job, message.step, message.stage, signed.key, message.payload, starts)
 
 
+def _served(site: Site, store: Store, message: Message) -> bool:
+    """Whether the provider for which this home works serves the job's client and verifier.
+
+    The caller checks that the request is theirs. No verifier works for another party, and no customer does.
+    """
+    if site.broker.customer or message.step.role == Role.VERIFIER:
+        return False
+    allowance = store.allowance(message.verifier)
+    return allowance is not None and allowance.client == message.client
+
+
 @lru_cache(maxsize=32)
-def _job(posted: Signed, model: Model, root: bytes) -> tuple[Job, tuple[int, ...]]:
+def posted_job(posted: Signed, model: Model, root: bytes) -> tuple[Job, tuple[int, ...]]:
     """Checked once for all of a job's tasks. Whether its signer is trusted is asked for each."""
     if digest("record", posted.body) == root:
         if (job := Job(posted, model, [posted.key])).segmented:
@@ -158,7 +169,7 @@ def _job(posted: Signed, model: Model, root: bytes) -> tuple[Job, tuple[int, ...
     return segment, posting.starts
 
 
-def _route(job: Job, step: Step, stage: str) -> tuple[tuple[bytes, ...], tuple[bytes, ...]]:
+def route(job: Job, step: Step, stage: str) -> tuple[tuple[bytes, ...], tuple[bytes, ...]]:
     """Who may send a step, and who may take it."""
     assignment, verifier = job.assignment(stage), (job.request.verifier,)
     prover, index = (assignment.prover,), job.stages.index(stage)

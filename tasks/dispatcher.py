@@ -7,7 +7,7 @@ It alone posts and withdraws, also each segment of a generation in its turn.
 import time
 from itertools import islice
 
-from gkr_hnd.crypto.errors import BadInput, Rejected
+from gkr_hnd.crypto.errors import BadInput, Rejected, Unavailable
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol.job import Job, SegmentJob
 from gkr_hnd.protocol.model.stages import token_boundary
@@ -93,7 +93,7 @@ class Dispatcher:
         """Moves as many as fit into `running`. The `stalled` go back to the queue, if that makes room."""
         if not waiting:
             return
-        budget, most = self._budget(), self._site.home.settings.jobs_in_flight
+        most, budget = self._limits()
 
         def fits(entry: Entry, others: list[Entry]) -> bool:
             used = sum(other.size for other in others)
@@ -110,9 +110,15 @@ class Dispatcher:
             self._send(entry)
             running.append(entry)
 
-    def _budget(self) -> float:
-        """Bytes of witness. Jobs that together outgrow Redis would each wait for the others' memory."""
-        return min(self._site.home.settings.megabytes_in_flight * 1e6, self._monitor.memory().limit / 2)
+    def _limits(self) -> tuple[int, float]:
+        """Open jobs, and bytes of witness. Jobs that together outgrow Redis would wait for each other."""
+        settings = self._site.home.settings
+        jobs, size = settings.jobs_in_flight, settings.megabytes_in_flight * 1e6
+        if not self._site.broker.customer:
+            return jobs, min(size, self._monitor.memory().limit / 2)
+        if not (allowance := self._store.allowance(self._store.key.public)):
+            raise Unavailable("the provider has not said what it allows this home")
+        return min(jobs, allowance.jobs), min(size, allowance.megabytes * 1e6)
 
     def _send(self, entry: Entry) -> None:
         home, store = self._site.home, self._store
@@ -149,7 +155,7 @@ class Dispatcher:
             progress = Progress.decode(kept) if kept else reuse.begin(self._site.shelf, job)
             pace, course = Pace.decode(ledger.item(job_id, "pace") or Pace().encode()), progress.course
             segment = pace.segment(
-                job, course, min(self._budget(), self._site.home.settings.segment_megabytes * 1e6)
+                job, course, min(self._limits()[1], self._site.home.settings.segment_megabytes * 1e6)
             )
             posting = Posting(
                 job.signed, Signed.by(client, segment), course.sequence(job)[: course.rows], progress.starts

@@ -94,25 +94,35 @@ def trust_remove(
     broker: BrokerOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Stop trusting a party. Running workers follow at their next task."""
+    """Stop trusting a party. Running workers follow at their next task.
+
+    A provider also ends the party's access at once, or withdraws its invitation.
+    """
     from gkr_hnd.workers.home.home import Home
 
+    from ..provider.providing import remove_party
+
     with reporting(as_json) as report:
-        names = Home.open(home).distrust(party.strip())
+        names = remove_party(Home.open(home), party.strip())
         report.done(f"no longer trusting {', '.join(names)}", removed=names)
 
 
 @trust.command("list")
 def trust_list(home: HomeOption = None, broker: BrokerOption = None, as_json: JsonOption = False) -> None:
-    """Show this home and the parties that it trusts."""
+    """Show this home, the parties that it trusts, and those that it serves as a provider."""
     from gkr_hnd.crypto.keys import key_id
     from gkr_hnd.workers.home.home import Home
     from gkr_hnd.workers.home.identity import format_identity
 
     with reporting(as_json) as report:
-        parties = Home.open(home).parties()
+        parties, members = (opened := Home.open(home)).parties(), opened.members.all()
         rows: list[list[object]] = [
             [name, role, key_id(key)] for name in parties for role, key in parties[name].items()
         ]
         lines = {name: format_identity(keys) for name, keys in parties.items()}
-        report.done(table(["party", "role", "key id"], rows), parties=lines)
+        text = table(["party", "role", "key id"], rows)
+        if members:
+            rows = [[member.name, member.kind, member.state] for member in members]
+            text += "\n\n" + table(["served, not believed", "role", "state"], rows)
+        served = {member.name: {"role": member.kind, "state": member.state} for member in members}
+        report.done(text, parties=lines, served=served)

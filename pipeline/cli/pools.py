@@ -157,8 +157,7 @@ def supervise(report: Report, plan: "Plan", broker: "Broker", extras: Sequence["
 
     try:
         with Cluster(plan, broker, sys.stderr.fileno(), extras) as cluster:
-            while not (cluster.ready.is_set() and all(child.ready for child in extras)):
-                cluster.wait(0.02)
+            cluster.await_ready()
             report.done("ready", status="ready")
             while True:
                 cluster.wait(0.25)

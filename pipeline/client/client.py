@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Se
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Unpack, cast
+from typing import TYPE_CHECKING, Self, Unpack, cast
 
 from numpy.typing import ArrayLike
 
@@ -19,7 +19,7 @@ from gkr_hnd.protocol.registration import Model
 from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers import requester
 from gkr_hnd.workers.home.assignments import Assignments
-from gkr_hnd.workers.home.home import Home, PathLike
+from gkr_hnd.workers.home.home import Home, PathLike, locate
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Entry, Ledger, Order, Status
 
@@ -333,23 +333,96 @@ class Client:
         from ..cluster.pools import Plan
         from ..cluster.supervisor import Cluster
 
-        deadline, pid = time.monotonic() + (timeout := arguments.timeout(timeout)), os.getpid()
-        with ExitStack() as stack:
+        timeout = arguments.timeout(timeout)
+        with _own_stack() as stack:
             with _files(self._home):
                 if not (lock := self._home.lock("cluster")).acquire():
                     raise BadInput(f"a cluster is running for {self._home.path} already")
                 stack.callback(lock.release)
                 cluster = stack.enter_context(Cluster(Plan(self._home), self._broker(), _standard_error()))
-            while not cluster.ready.is_set():
-                if time.monotonic() > deadline:
-                    cause = cluster.problem or f"is {cluster.broker.label} up?"
-                    raise Unavailable(f"the pools do not serve after {timeout:g} s; {cause}")
-                cluster.wait(0.02)
-            try:
-                yield
-            finally:
-                if os.getpid() != pid:  # a fork leaves the block too, but the cluster is its parent's
-                    stack.pop_all()
+            cluster.await_ready(timeout)
+            yield
+
+    @contextmanager
+    def provide(
+        self,
+        models: PathLike | Sequence[PathLike] = (),
+        *,
+        listen: str,
+        name: str | None = None,
+        address: str | None = None,
+        timeout: float | None = 60,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> Iterator[str]:
+        """What `gkr-hnd provide` runs, for the length of a `with` block. Gives the address to dial."""
+        from ..cluster.supervisor import Cluster
+        from .hosting import prepare
+
+        words = list(map(str, arguments.several(arguments.path, "models", models)))
+        name, listen = arguments.optional(arguments.text, "name", name), arguments.text("listen", listen)
+        address, timeout = arguments.optional(arguments.text, "address", address), arguments.timeout(timeout)
+        arguments.callback("progress", progress)
+        with _own_stack() as stack:
+            with _files(self._home):
+                service = stack.enter_context(prepare(self, words, name, listen, address, None, progress))
+                cluster = stack.enter_context(
+                    Cluster(service.plan, service.broker, _standard_error(), [service.gate])
+                )
+            cluster.await_ready(timeout)
+            yield str(service.address)
+
+    def invite(self, party: str, *, role: str = "customer", expires_in: float = EXPIRES_IN) -> str:
+        """A secret line with which one party can `join` this provider, once."""
+        from ..provider.enrolling import invite
+
+        party, role = arguments.text("party", party), arguments.text("role", role)
+        with _files(self._home):
+            return invite(self._home, party, role, arguments.real("expires_in", expires_in))
+
+    def dismiss(self, party: str) -> None:
+        """What `gkr-hnd trust remove` does: at a provider, the party's access ends at once."""
+        from ..provider.providing import remove_party
+
+        with _files(self._home):
+            remove_party(self._home, arguments.text("party", party))
+
+    @classmethod
+    def join(
+        cls,
+        invitation: str,
+        home: PathLike | None = None,
+        *,
+        check: PathLike | Sequence[PathLike] = (),
+        expect: str | Sequence[str] = (),
+        fraction_bits: int = 20,
+    ) -> Self:
+        """Make a home that uses a provider, with the provider's models, or those that pass the check."""
+        from ..provider.joining import join
+
+        path = locate(arguments.optional(arguments.path, "home", home))
+        with _files():
+            join(
+                path,
+                arguments.text("invitation", invitation),
+                arguments.demands(check, expect, fraction_bits),
+            )
+        return cls(path)
+
+    def pull(
+        self,
+        models: str | Sequence[str] = (),
+        *,
+        check: PathLike | Sequence[PathLike] = (),
+        expect: str | Sequence[str] = (),
+        fraction_bits: int = 20,
+    ) -> dict[str, str]:
+        """Fetch the provider's new models, or these. Gives their ids, by their names in this home."""
+        from ..provider.pulling import pull
+
+        names = arguments.several(arguments.text, "models", models)
+        with _files(self._home):
+            taken = pull(self._home, self._broker(), names, arguments.demands(check, expect, fraction_bits))
+        return {each.name: each.model.id.hex() for each in taken}
 
     @contextmanager
     def _standby(self) -> Iterator["Cluster | None"]:
@@ -442,6 +515,18 @@ def _files(home: Home | None = None) -> Iterator[None]:
         if home and not str(error.filename).startswith(str(home.path)):
             raise
         raise BadInput(f"{error.strerror}: {error.filename}") from None
+
+
+@contextmanager
+def _own_stack() -> Iterator[ExitStack]:
+    """A fork leaves a `with` block too, but what was started in it is its parent's."""
+    pid = os.getpid()
+    with ExitStack() as stack:
+        try:
+            yield stack
+        finally:
+            if os.getpid() != pid:
+                stack.pop_all()
 
 
 def _standard_error() -> int:

@@ -28,11 +28,19 @@ def find_or_register(client: Client, name: str, progress: Callable[[int, int], N
             raise
     else:
         return name
-    note = home.path / "cache" / "checkpoints" / _fingerprint(name, folder).hex()
+    return register_once(client, name, None, progress)
+
+
+def register_once(
+    client: Client, checkpoint: str, name: str | None, progress: Callable[[int, int], None] | None
+) -> str:
+    """What to ask for the checkpoint's model by. It gets `name` only if it has to be registered."""
+    home = client._home
+    note = home.path / "cache" / "checkpoints" / _fingerprint(checkpoint, Path(checkpoint).expanduser()).hex()
     with suppress(BadInput):
         return home.models.name_of(home.models.find(read_body(note, "name", DIGEST_BYTES).hex()).id)
-    log.warning("registering %s, which this home has not used before", name)
-    model_id = bytes.fromhex(client.register(name, progress=progress))
+    log.warning("registering %s, which this home has not used before", checkpoint)
+    model_id = bytes.fromhex(client.register(checkpoint, name, progress=progress))
     note.parent.mkdir(parents=True, exist_ok=True)
     files.write(note, with_header("name", model_id))
     return home.models.name_of(model_id)

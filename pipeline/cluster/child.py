@@ -63,6 +63,9 @@ class Child:
     def failing(self) -> bool:
         return self._delay > 0 and time.monotonic() - self._started < 5
 
+    def log_to(self, output: int) -> None:
+        self._output = output
+
     def tend(self) -> None:
         if self.alive:
             return

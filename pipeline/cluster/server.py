@@ -12,12 +12,18 @@ from pathlib import Path
 
 from gkr_hnd.crypto.errors import Unavailable
 from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.members import fingerprint
 
 from .child import Child
 
 _OLDEST = 7  # our ACLs need its selectors
 _LOG, _FAILURE = "server.log", "server.failure"
 _FORGETFUL = ("--save", "", "--appendonly", "no")  # Redis holds nothing that cannot be made again
+# What a connection, and all of them together, can make a provider's server hold outside its keys.
+_BUFFERS = (
+    *("--proto-max-bulk-len", "16mb", "--client-query-buffer-limit", "64mb"),
+    *("--client-output-buffer-limit", "normal", "96mb", "0", "0", "--maxmemory-clients", "2gb"),
+)
 
 
 def program() -> Path:
@@ -53,6 +59,9 @@ class Server(Child):
     @classmethod
     def embedded(cls, home: Home, socket: Path) -> "Server":
         options = ["--port", "0", "--unixsocket", str(socket), "--unixsocketperm", "600"]
+        if password := home.members.password():  # strangers reach this socket, through the gate
+            options += ["--user", "default", "on", f"#{fingerprint(password.encode())}", "~*", "&*", "+@all"]
+            options += _BUFFERS
         return cls("the embedded server", options, home.run)
 
     def tend(self) -> None:

@@ -1,5 +1,6 @@
 """One host's supervisor: its pools, the dispatcher, and the embedded server if nobody else runs it."""
 
+import math
 import secrets
 import signal
 import socket
@@ -68,6 +69,8 @@ class Cluster:
         self._journal = Journal(
             self._home.path, self.output, lambda: threading.current_thread() in self._threads
         )
+        for child in self.extras:
+            child.log_to(self._journal.descriptor)
         self._journal.note(f"started, on {self.broker.label}")
         # Separate threads, so that a broker that does not answer cannot keep a dead child from restarting.
         self._start(self._tend, _TEND, self._end_children)
@@ -101,6 +104,15 @@ class Cluster:
         self._stop.wait(seconds)
         if self.crash:
             raise self.crash
+
+    def await_ready(self, timeout: float = math.inf) -> None:
+        """Of the pools, and of the extras."""
+        deadline = time.monotonic() + timeout
+        while not (self.ready.is_set() and all(child.ready for child in self.extras)):
+            if time.monotonic() > deadline:
+                cause = self.problem or f"is {self.broker.label} up?"
+                raise Unavailable(f"the pools do not serve after {timeout:g} s; {cause}")
+            self.wait(0.02)
 
     def _start(self, step: Callable[[], None], interval: float, finish: Callable[[], None]) -> None:
         def loop() -> None:

@@ -52,7 +52,7 @@ class Listener(Events):  # type: ignore[misc]
     def _listen(self) -> None:
         client: Any = self._broker.connect()
         with client, client.pubsub() as channel:
-            channel.psubscribe(f"/{self._broker.options['db']}.celeryev/*")
+            channel.psubscribe(f"/{self._broker.options['db']}.{self._broker.events}/*")
             while True:
                 message = channel.get_message(timeout=1)
                 if message and message["type"] == "psubscribe":

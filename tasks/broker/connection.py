@@ -7,7 +7,7 @@ import os
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -15,9 +15,13 @@ from urllib.parse import quote
 
 from gkr_hnd.crypto.errors import BadInput, Unavailable
 from gkr_hnd.crypto.hashing import digest
+from gkr_hnd.crypto.keys import key_id
 from gkr_hnd.workers.home.home import Home
+from gkr_hnd.workers.home.identity import Identity, Role
 
 from .faults import explain
+from .pinned import secure
+from .queues import event_exchange
 from .url import parse_url
 
 if TYPE_CHECKING:
@@ -30,17 +34,34 @@ class Broker:
     label: str  # the URL without its password
     _options: dict[str, Any] = field(repr=False, compare=False)
     socket: Path | None = None  # where the embedded server listens, if that is the broker
+    provider: bytes | None = None  # its prover's key, if the broker is that of `provide`
+    pin: bytes | None = None  # of that provider's certificate
+    customer: Identity | None = field(default=None, compare=False)  # this home, if it is one there
 
     @classmethod
     def of(cls, home: Home, url: str | None = None) -> Self:
         if url := url or os.environ.get("GKR_HND_BROKER") or home.settings.broker:
-            return cls.parse(url)
-        path = _socket_path(home)
-        return cls("", "the embedded server", cls.parse(f"unix://{quote(os.fsencode(path))}")._options, path)
+            broker = cls.parse(url)
+            joined = broker.provider and Role.CLIENT in home.keys
+            return replace(broker, customer=home.identity) if joined else broker
+        path, password = _socket_path(home), home.members.password()
+        options = cls.parse(f"unix://{quote(os.fsencode(path))}")._options | {"password": password}
+        provider = home.key(Role.PROVER).public if password else None
+        return cls("", "the embedded server", options, path, provider)
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        return cls(*parse_url(url))
+        url, label, options = parse_url(url)
+        return cls(url, label, options, provider=options.pop("provider", None), pin=options.pop("pin", None))
+
+    @property
+    def events(self) -> str:
+        """The name of Celery's exchange for them."""
+        return event_exchange(self.customer[Role.VERIFIER] if self.customer else None)
+
+    def reaches(self, queue: str) -> bool:
+        """A customer cannot push to the queues that it shares with others, nor see how long they are."""
+        return not self.customer or queue.startswith(tuple(map(key_id, self.customer.values())))
 
     @property
     def options(self) -> dict[str, Any]:
@@ -48,7 +69,7 @@ class Broker:
         import redis
 
         return self._options | {
-            "connection_class": _leaving_replicas(self._options["connection_class"]),
+            "connection_class": _connection(self._options["connection_class"], self.pin),
             "retry": redis.retry.Retry(redis.backoff.NoBackoff(), 1),
         }
 
@@ -68,16 +89,20 @@ class Broker:
             raise Unavailable(self.explain(error, sent)) from None
 
     def explain(self, error: BaseException, sent: int = 0) -> str:
-        return explain(error, self.label, self.socket is not None, sent)
+        return explain(error, self.label, self.socket is not None, sent, self.pin is not None)
 
 
 @cache
-def _leaving_replicas(kind: str) -> type:
-    """After a failover the URL leads to the new primary, but an open connection stays with the old one."""
+def _connection(kind: str, pin: bytes | None) -> type:
     import redis
 
     class Connection(getattr(redis, kind)):  # type: ignore[misc]
+        def _wrap_socket_with_ssl(self, plain: Any) -> Any:
+            # Should redis-py stop calling this, its own check refuses a provider's self-signed certificate.
+            return secure(plain, pin) if pin else super()._wrap_socket_with_ssl(plain)
+
         def read_response(self, *args: Any, **options: Any) -> Any:
+            """After a failover the URL leads to the new primary, but a connection stays with the old one."""
             try:
                 return super().read_response(*args, **options)
             except redis.ResponseError as error:

@@ -5,6 +5,8 @@ import ssl
 import threading
 import time
 
+from .pinned import WrongPin
+
 log = logging.getLogger("gkr_hnd")
 
 QUERY_BUFFER = 1 << 20  # the least that a server can be set to take of one command
@@ -23,12 +25,16 @@ _REFUSALS = {
 _FORGET = 30  # seconds without a complaint, after which it is news again
 
 
-def explain(error: BaseException, label: str, embedded: bool = False, sent: int = 0) -> str:
+def explain(
+    error: BaseException, label: str, embedded: bool = False, sent: int = 0, joined: bool = False
+) -> str:
     """`sent` is the size of the command that failed, if it may have been too large."""
     import redis
 
     # A pipeline's error starts by quoting its command, with part of a blob.
     said = str(error).rpartition("of pipeline caused error: ")[2]
+    if joined and (refusal := _providers_refusal(error, label)):
+        return refusal
     if isinstance(error, redis.AuthenticationError):
         return (
             f"{label} refuses the user name or password in the broker URL; "
@@ -53,6 +59,21 @@ def explain(error: BaseException, label: str, embedded: bool = False, sent: int 
             "if it is running, raise its client-query-buffer-limit and proto-max-bulk-len"
         )
     return f"no Redis server answers at {label}: {said}"
+
+
+def _providers_refusal(error: BaseException, label: str) -> str | None:
+    import redis
+
+    if isinstance(error, redis.AuthenticationError):
+        return f"the provider at {label} no longer serves this home; ask it for a new invitation"
+    if isinstance(error.__context__, WrongPin):
+        return f"the server at {label} is not the provider that this home joined: its certificate is another"
+    if isinstance(error, redis.exceptions.NoPermissionError):
+        return (
+            f"the provider at {label} refuses this home's writes, as it does while a home is over its limit "
+            "of bytes in Redis; `gkr-hnd cancel` frees what a job holds"
+        )
+    return None
 
 
 class Complaints:

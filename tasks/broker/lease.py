@@ -20,12 +20,15 @@ def leased(store: Store, job: Job, slot: str) -> Iterator[int | None]:
     """
     state, lease, tries = store.private(job.root), f"{store.private(job.root)}.{slot}", f"tries.{slot}"
     with store.broker.faults():
-        won = store.redis.set(lease, b"", nx=True, ex=LEASE_SECONDS)
-        if won:
-            *_, count = store.keep(job, {"leased": b""}).hincrby(state, tries, 1).execute()
+        # One round trip, for the usual case: the try is counted before we know that the lease is ours.
+        pipe = store.keep(job, {"leased": b""}).set(lease, b"", nx=True, ex=LEASE_SECONDS)
+        *_, won, count, memo = pipe.hincrby(state, tries, 1).hget(state, f"memo.{slot}").execute()
+        if not won:
+            store.redis.hincrby(state, tries, -1)
     if not won:
         yield None
         return
+    store.fetched_memos[job.root, slot] = memo
     done, crashed = threading.Event(), False
     (renewing := threading.Thread(target=_renew, args=(store, lease, done), daemon=True)).start()
     try:
@@ -34,6 +37,7 @@ def leased(store: Store, job: Job, slot: str) -> Iterator[int | None]:
         crashed = not isinstance(error, Error)
         raise
     finally:
+        store.fetched_memos.pop((job.root, slot), None)
         done.set()
         renewing.join()
         release(store, job.root, slot, crashed)

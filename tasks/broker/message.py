@@ -136,8 +136,11 @@ def envelope(signed: Signed, message: Message, model_name: str = "") -> dict[str
     }
 
 
-def unwrap(item: bytes, queue: str) -> tuple[Signed, Message]:
-    """The signed message in a queue's item. Whether its signer may send it is for the task to say."""
+def unwrap(item: bytes, queue: str | None) -> tuple[Signed, Message]:
+    """The signed message in a queue's item. Whether its signer may send it is for the task to say.
+
+    `queue` is None for an outbox, which holds messages for any.
+    """
     try:
         if len(item) > 2 * MAX_MESSAGE_BYTES or item.count(b"[") + item.count(b"{") + item.count(b",") > 256:
             raise ValueError("too large")
@@ -147,6 +150,6 @@ def unwrap(item: bytes, queue: str) -> tuple[Signed, Message]:
     except (ValueError, TypeError, KeyError, msgpack.UnpackException):
         raise Foreign(Reason.MALFORMED, "the item is not one of our tasks") from None
     message = signed.open(Message, [signed.key])
-    if message.queue != queue:
+    if queue not in (None, message.queue):
         raise Foreign(Reason.BINDING, "the message is for another queue")
     return signed, message

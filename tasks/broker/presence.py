@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
 from redis import ResponseError
+from redis.exceptions import NoPermissionError
 
 from gkr_hnd.crypto.errors import Foreign
 from gkr_hnd.crypto.keys import SecretKey, key_id
@@ -55,8 +56,8 @@ class Monitor:
         with self._broker.faults():
             presence = Presence(node, tuple(queues), processes, self._redis.time()[0])
             table = _table(key.public)
-            self._redis.hset(table, node, Signed.by(key, presence).encode())
-            self._redis.expire(table, _FRESH)
+            pipe = self._redis.pipeline(transaction=False)
+            pipe.hset(table, node, Signed.by(key, presence).encode()).expire(table, _FRESH).execute()
 
     def retire(self, owner: bytes, *nodes: str) -> None:
         with self._broker.faults():
@@ -66,12 +67,21 @@ class Monitor:
         """Remove what killed workers left."""
         with self._broker.faults():
             listed = self._redis.hkeys(_table(owner))
+        if len(listed) < 2:  # the caller's own
+            return
         if dead := set(listed) - {worker.node.encode() for worker in self.workers(owner)}:
             self.retire(owner, *dead)
 
     def workers(self, owner: bytes) -> list[Presence]:
         with self._broker.faults():
-            now, entries = self._redis.time()[0], self._redis.hvals(_table(owner))
+            try:
+                (now, _), entries = (
+                    self._redis.pipeline(transaction=False).time().hvals(_table(owner)).execute()
+                )
+            except NoPermissionError:
+                if not self._broker.customer:
+                    raise
+                return []  # the provider has not enrolled that party
         found = []
         for entry in entries:
             try:
@@ -89,17 +99,20 @@ class Monitor:
         return counts
 
     def depths(self, queues: Sequence[str]) -> list[int]:
+        """0 for a queue that is out of a customer's reach."""
+        reached = list(filter(self._broker.reaches, queues))
         with self._broker.faults():
             pipe = self._redis.pipeline(transaction=False)
-            for queue in queues:
+            for queue in reached:
                 pipe.llen(queue)
-            return list(pipe.execute())
+            found = dict(zip(reached, pipe.execute(), strict=True))
+        return [found.get(queue, 0) for queue in queues]
 
     def memory(self) -> Memory:
         """A server that keeps INFO from us counts as having no limit."""
         with self._broker.faults():
             try:
-                info = self._redis.info("memory")
+                info = {} if self._broker.customer else self._redis.info("memory")
             except ResponseError as error:
                 if error.status_code not in ("ERR", "NOPERM"):
                     raise

@@ -13,3 +13,13 @@ def stage_queue(owner: bytes, role: Role, model: bytes, stage: str) -> str:
 def compose_queue(verifier: bytes, client: bytes) -> str:
     """Served only in the client's home, where the ledger is."""
     return f"{key_id(verifier)}.queue.{Role.VERIFIER}.compose.{key_id(client)}"
+
+
+def outbox(verifier: bytes) -> str:
+    """Where a customer leaves its messages for other parties. The provider passes them on, in turn."""
+    return f"{key_id(verifier)}.outbox"
+
+
+def event_exchange(customer: bytes | None) -> str:
+    """A customer, given by its verifier's key, has one of its own."""
+    return f"{key_id(customer)}.celeryev" if customer else "celeryev"

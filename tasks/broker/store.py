@@ -6,14 +6,16 @@ OWNER.public.JOB.DIGEST       a blob, in chunks
 OWNER.public.JOB.fetched      an evaluator's count of bytes, for each block
 OWNER.public.workers          who serves what
 OWNER.private.…               leases, tries, results already computed, and the index of all these
+
+At a provider's broker, JOB starts with the key id of the job's verifier, for the sake of its ACL.
 """
 
 import json
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import wraps
+from itertools import chain
 from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
 
 from gkr_hnd.crypto.errors import Foreign, Unavailable
@@ -24,12 +26,15 @@ from gkr_hnd.protocol.wire.encoding import Between, Digest, Name, Record, Time
 from gkr_hnd.protocol.wire.limits import MAX_BLOB_BYTES, MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES
 from gkr_hnd.protocol.wire.signed import Signed
 
+from .allowance import Allowance, allowance_key
 from .connection import Broker
 from .faults import QUERY_BUFFER
 from .message import Message, Step, envelope
+from .queues import outbox
 
 CHUNK = QUERY_BUFFER - (64 << 10)  # with room for the rest of its command
 _FORMER_CHUNK = 1 << 20  # blobs that were stored so are still read
+_BATCH = 32  # chunks that are asked for at once: the server holds its whole reply
 # The client's clock ends a job, by withdrawing its request. Other hosts' clocks may be this far ahead.
 CLOCK_SKEW = 3600
 _REREAD_RATE = 20e6  # bytes a second that checking one job's blobs for damage may cost
@@ -65,8 +70,9 @@ class Store:
     def __init__(self, broker: Broker, key: SecretKey):
         self.broker, self.key, self._owner = broker, key, key_id(key.public)
         self.redis: Any = broker.connect()
+        self.fetched_memos: dict[tuple[bytes, str], bytes | None] = {}  # with a lease, to save a round trip
+        self._long: set[str] = set()  # queues that were at their limit when last seen
 
-    @_guarded
     def send(
         self, job: Job, step: Step, stage: str, recipient: bytes, payload: bytes, repeat: bool = False
     ) -> None:
@@ -76,26 +82,46 @@ class Store:
         )
         if job.root != job.id:
             message = replace(message, whole=job.id, start=job.start)
-        if self.redis.llen(message.queue) < (_QUEUE_LIMIT_FOR_REPEATS if repeat else _QUEUE_LIMIT):
-            item = json.dumps(envelope(Signed.by(self.key, message), message))
-            with self.broker.faults(len(item)):
-                self.redis.lpush(message.queue, item)
+        self.push(message, repeat)
+
+    @_guarded
+    def push(self, message: Message, repeat: bool = False) -> None:
+        queue = message.queue if self.broker.reaches(message.queue) else outbox(message.verifier)
+        limit = _QUEUE_LIMIT_FOR_REPEATS if repeat else _QUEUE_LIMIT
+        if (repeat or queue in self._long) and self.redis.llen(queue) >= limit:
+            return
+        item = json.dumps(envelope(Signed.by(self.key, message), message))
+        with self.broker.faults(len(item)):
+            length = self.redis.lpush(queue, item)
+        (self._long.add if length >= _QUEUE_LIMIT else self._long.discard)(queue)
+
+    @_guarded
+    def allowance(self, verifier: bytes) -> Allowance | None:
+        """None unless the broker is a provider's, and that provider has signed one for this verifier."""
+        if not (provider := self.broker.provider):
+            return None
+        data = self.redis.getrange(allowance_key(provider, verifier), 0, 4096)
+        try:
+            allowance = Signed.receive(data).open(Allowance, [provider])
+        except Foreign:
+            return None
+        return allowance if allowance.verifier == verifier else None
 
     @_guarded
     def post_request(self, job: Job, posting: Signed | None = None) -> None:
         """Parties work on a job, and keep its blobs, only while its request is posted."""
-        key = _public(self._owner, job.root, "request")
+        key = self._request_key(self._owner, job.root)
         self.redis.set(key, (posting or job.signed).encode(), ex=_lifetime(job, grace=0))
 
     @_guarded
     def withdraw_request(self, root: bytes) -> None:
-        self.redis.delete(_public(self._owner, root, "request"))
-        self._forget(self._owner, root)
+        self.redis.delete(self._request_key(self._owner, root))
+        self.forget(self._owner, root)
 
     @_guarded
     def request(self, verifier: bytes, root: bytes) -> bytes:
         """Empty once the job has ended."""
-        key = _public(key_id(verifier), root, "request")
+        key = self._request_key(key_id(verifier), root)
         if not (posted := self.redis.getrange(key, 0, MAX_REQUEST_BYTES)):
             # A former primary still answers reads, and knows no new job. Only a write leads us away from it.
             probe(self.redis, self._owner, room=False)
@@ -103,8 +129,12 @@ class Store:
         return bytes(posted)
 
     @_guarded
+    def posted(self, verifier: bytes, root: bytes) -> bool:
+        return bool(self.redis.exists(self._request_key(key_id(verifier), root)))
+
+    @_guarded
     def put(self, job: Job, blob: Blob) -> None:
-        key = _public(self._owner, job.root, blob.digest.hex())
+        key = self._job_key(self.key.public, job, blob.digest.hex())
         chunks = [blob.data[at : at + CHUNK] for at in range(0, len(blob.data), CHUNK)]
         note = {f"blob.{blob.digest.hex()}": b""}
         pipe = self.keep(job, note)
@@ -116,14 +146,17 @@ class Store:
 
     @_guarded
     def get(self, owner: bytes, job: Job, digest: bytes, limit: int) -> Blob:
-        key = _public(key_id(owner), job.root, digest.hex())
-        size, first = self.redis.hmget(key, "size", 0)
+        key, asked = self._job_key(owner, job, digest.hex()), min(_BATCH, limit // CHUNK + 1)
+        size, *chunks = self.redis.hmget(key, "size", *range(asked))
         size = _number(size)
-        if not first or size > min(limit, MAX_BLOB_BYTES):
+        if not chunks[0] or size > min(limit, MAX_BLOB_BYTES):
             raise Unavailable(f"blob {digest.hex()[:12]} is missing, or larger than it can be")
-        data, chunk = bytearray(first), _FORMER_CHUNK if len(first) > CHUNK else CHUNK
-        for index in range(1, -(-size // chunk)):
-            data += (self.redis.hget(key, index) or b"")[:chunk]
+        data, length = bytearray(), _FORMER_CHUNK if len(chunks[0]) > CHUNK else CHUNK
+        count = max(1, -(-size // length))
+        batches = (range(count)[at : at + _BATCH] for at in range(asked, count, _BATCH))
+        rest = chain.from_iterable(self.redis.hmget(key, *batch) for batch in batches)
+        for chunk in chain(chunks[:count], rest):
+            data += (chunk or b"")[:length]
         if (blob := Blob(data)).digest != digest:
             raise Unavailable(f"blob {digest.hex()[:12]} is damaged")
         return blob
@@ -134,7 +167,7 @@ class Store:
 
         A long job is sent again every few seconds, and reading all its witnesses can take longer than that.
         """
-        size = _number(self.redis.hget(_public(self._owner, job.root, digest.hex()), "size"))
+        size = _number(self.redis.hget(self._job_key(self.key.public, job, digest.hex()), "size"))
         checked = f"{self.private(job.root)}.checked.{digest.hex()}"
         rest = 1000 * min(size, MAX_BLOB_BYTES) * len(job.stages) / _REREAD_RATE
         if size and not self.redis.set(checked, b"", nx=True, px=1 + int(rest)):
@@ -148,16 +181,14 @@ class Store:
 
     @_guarded
     def count(self, job: Job, stage: str, size: int) -> None:
-        key = _public(self._owner, job.root, "fetched")
+        key = self._job_key(self.key.public, job, "fetched")
         self.keep(job, {"blob.fetched": b""}).hset(key, stage, size).expire(key, _lifetime(job)).execute()
 
     @_guarded
     def counted(self, job: Job) -> int:
         """How many bytes the evaluators say that they fetched. It decides nothing."""
         evaluators = {key for assignment in job.request.assignments for key in assignment.evaluators}
-        counts = (
-            self.redis.hmget(_public(key_id(key), job.root, "fetched"), job.stages) for key in evaluators
-        )
+        counts = (self.redis.hmget(self._job_key(key, job, "fetched"), job.stages) for key in evaluators)
         return sum(min(_number(size), 1 << 40) for sizes in counts for size in sizes)
 
     @_guarded
@@ -170,7 +201,11 @@ class Store:
 
     @_guarded
     def recall(self, job: Job, slot: str) -> Memo | None:
-        if not (data := self.redis.hget(self.private(job.root), f"memo.{slot}")):
+        try:
+            data = self.fetched_memos.pop((job.root, slot))
+        except KeyError:
+            data = self.redis.hget(self.private(job.root), f"memo.{slot}")
+        if not data:
             return None
         try:
             memo = Signed.receive(data).open(Memo, [self.key.public])
@@ -181,23 +216,31 @@ class Store:
     @_guarded
     def sweep(self) -> None:
         """Delete what this key holds for jobs that have ended. Even a full Redis allows that."""
-        index = f"{self._owner}.private.jobs"
-        for member in self.redis.srandmember(index, 256):
+        held, pipe = self.held(), self.redis.pipeline(transaction=False)
+        for verifier, root in held:
+            pipe.exists(self._request_key(verifier, root))
+        for (verifier, root), posted in zip(held, pipe.execute(), strict=True):
+            if not posted:
+                self.forget(verifier, root)
+
+    @_guarded
+    def held(self, most: int = 256) -> list[tuple[str, bytes]]:
+        """Some of the jobs for which this key holds anything: the verifier's key id, and the root."""
+        index, found = f"{self._owner}.private.jobs", []
+        for member in self.redis.srandmember(index, most):
             verifier, _, root = member.decode("ascii", "replace").partition(".")
             try:
-                if not self.redis.exists(_public(verifier, bytes.fromhex(root), "request")):
-                    self._forget(verifier, bytes.fromhex(root))
+                found.append((verifier, bytes.fromhex(root)))
             except ValueError:
                 self.redis.srem(index, member)
+        return found
 
     @_guarded
     def held_requests(self) -> list[bytes]:
         """What is posted for the live jobs of which this key holds anything."""
-        members = self.redis.srandmember(f"{self._owner}.private.jobs", 4096)
         pipe = self.redis.pipeline(transaction=False)
-        for verifier, _, root in (member.decode("ascii", "replace").partition(".") for member in members):
-            with suppress(ValueError):
-                pipe.getrange(_public(verifier, bytes.fromhex(root), "request"), 0, MAX_REQUEST_BYTES)
+        for verifier, root in self.held(4096):
+            pipe.getrange(self._request_key(verifier, root), 0, MAX_REQUEST_BYTES)
         return [posted for posted in pipe.execute() if posted]
 
     def private(self, root: bytes) -> str:
@@ -209,14 +252,24 @@ class Store:
         pipe.hset(self.private(job.root), mapping=fields).expire(self.private(job.root), _lifetime(job))
         return pipe.sadd(f"{self._owner}.private.jobs", f"{key_id(job.request.verifier)}.{job.root.hex()}")
 
-    def _forget(self, verifier: str, root: bytes) -> None:
+    @_guarded
+    def forget(self, verifier: str, root: bytes) -> None:
         """In the opposite order to `keep` and `put`: what a late step writes meanwhile stays indexed."""
         self.redis.srem(f"{self._owner}.private.jobs", f"{verifier}.{root.hex()}")
         if fields := self.redis.hkeys(self.private(root)):
             self.redis.hdel(self.private(root), *fields)
         names = (field.decode("ascii", "replace") for field in fields)
-        if blobs := [_public(self._owner, root, name[5:]) for name in names if name.startswith("blob.")]:
-            self.redis.delete(*blobs)
+        if blobs := [name[5:] for name in names if name.startswith("blob.")]:
+            self.redis.delete(*(self._public(self._owner, verifier, root, name) for name in blobs))
+
+    def _request_key(self, verifier: str, root: bytes) -> str:
+        return self._public(verifier, verifier, root, "request")
+
+    def _job_key(self, owner: bytes, job: Job, name: str) -> str:
+        return self._public(key_id(owner), key_id(job.request.verifier), job.root, name)
+
+    def _public(self, owner: str, verifier: str, root: bytes, name: str) -> str:
+        return f"{owner}.public.{f'{verifier}.' if self.broker.provider else ''}{root.hex()}.{name}"
 
 
 def probe(redis: Any, owner: str, room: bool) -> None:
@@ -225,10 +278,6 @@ def probe(redis: Any, owner: str, room: bool) -> None:
     redis.delete(first, second)  # in two slots, as a worker's queues are: cluster mode refuses that
     if room:
         redis.set(first, b"", xx=True)
-
-
-def _public(owner: str, root: bytes, name: str) -> str:
-    return f"{owner}.public.{root.hex()}.{name}"
 
 
 def _lifetime(job: Job, grace: int = CLOCK_SKEW) -> int:

@@ -12,6 +12,8 @@ _PLAIN, _TLS, _LOCAL = ("redis", "valkey"), ("rediss", "valkeys"), ("unix", "red
 _TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 # A host that is cut off must notice, and reconnect, well within the time that a job is given to recover.
 _TCP = {"TCP_KEEPIDLE": 3, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 4, "TCP_USER_TIMEOUT": 8000}
+KEEPALIVE = {getattr(socket, name): value for name, value in _TCP.items() if hasattr(socket, name)}
+_JOINED = ("pin", "provider")  # `join` writes these: the certificate's hash, and the provider's prover key
 
 
 def parse_url(url: str) -> tuple[str, str, dict[str, Any]]:
@@ -49,10 +51,11 @@ def parse_url(url: str) -> tuple[str, str, dict[str, Any]]:
             raise BadInput("the broker's socket must be given in full, as in unix:///run/redis.sock")
         options |= {"connection_class": "UnixDomainSocketConnection", "path": path}
     else:
-        tcp = {getattr(socket, name): value for name, value in _TCP.items() if hasattr(socket, name)}
         options |= {"connection_class": "Connection", "host": parts.hostname, "port": port}
-        options |= {"socket_keepalive": True, "socket_keepalive_options": tcp}
-    if parts.scheme in _TLS:
+        options |= {"socket_keepalive": True, "socket_keepalive_options": KEEPALIVE}
+    if parts.scheme in _TLS and "pin" in query:
+        options |= _joined_options(query)
+    elif parts.scheme in _TLS:
         options |= _tls_options(query)
         # With whole paths, since workers run in another folder.
         whole = {name: options[name] for name in ("db", *_TLS_FILES) if options.get(name)}
@@ -80,6 +83,13 @@ def _refuse(query: dict[str, str]) -> None:
             f"the broker URL has an unsupported option: {names}. "
             f"Any URL takes db, and rediss:// takes {', '.join(_TLS_FILES)}"
         )
+
+
+def _joined_options(query: dict[str, str]) -> dict[str, Any]:
+    values = {name: query.pop(name, "") for name in _JOINED}
+    if query or not all(re.fullmatch("[0-9a-f]{64}", value) for value in values.values()):
+        raise BadInput("a broker URL with a pin must stay as `gkr-hnd join` wrote it")
+    return {"connection_class": "SSLConnection"} | {name: bytes.fromhex(x) for name, x in values.items()}
 
 
 def _tls_options(query: dict[str, str]) -> dict[str, Any]:

@@ -52,6 +52,11 @@ class Client:
         output=None,
     ): ...  # fmt: skip
     def cluster(self, *, timeout=60): ...
+    def provide(self, models=(), *, listen, name=None, address=None, timeout=60, progress=None): ...
+    def invite(self, party, *, role="customer", expires_in=86_400): ...
+    def dismiss(self, party): ...
+    def join(invitation, home=None, *, check=(), expect=(), fraction_bits=20): ...
+    def pull(self, models=(), *, check=(), expect=(), fraction_bits=20): ...
 
 
 def audit(
@@ -114,6 +119,10 @@ COMMANDS = {
     "scale": "_ --role=! --block=! --to=!",
     "queues": "_ --model= --blocks=",
     "dispatch": "",
+    "provide": "[_] --listen=! --name= --address= --concurrency=",
+    "invite": "_ --role=customer --expires-in=86400",
+    "join": "_ --check=* --expect=* --fraction-bits=20",
+    "pull": "[_] --check=* --expect=* --fraction-bits=20",
     "flower": "--port=5555 --address=127.0.0.1 --login-file=",
     "init": "--role=* --key=",
     "identity": "",

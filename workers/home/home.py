@@ -14,6 +14,7 @@ from gkr_hnd.protocol.registration import Model
 from . import files
 from .basis import Basis, best_basis
 from .identity import Identity, Role, format_identity, in_roles, parse_identity
+from .members import Members
 from .models import Models
 from .nearest import did_you_mean
 from .settings import Settings, new_config
@@ -39,6 +40,7 @@ class Home:
         self.path = path
         self.settings = Settings.read(path / "config.toml")
         self.models = Models(path)
+        self.members = Members(path)
 
     @classmethod
     def open(cls, path: PathLike | None = None) -> Self:
@@ -144,7 +146,12 @@ class Home:
                         f"a key of this party is trusted as `{other}` already; "
                         "remove that party, and add it once, with each --role"
                     )
-            if name.lower() == SELF or (path.exists() and parties.get(name) != trusted):
+            served = self.members.get(name)
+            if (
+                name.lower() == SELF
+                or (path.exists() and parties.get(name) != trusted)
+                or (served and not set(identity.values()) <= set(served.identity.values()))
+            ):
                 raise BadInput(
                     f"`{name}` is the name of another party; choose a new one, or remove that party first"
                 )
@@ -155,11 +162,16 @@ class Home:
         return trusted
 
     def distrust(self, party: str) -> list[str]:
-        """Forget a party, given by name or by identity, under every name that has one of its keys."""
+        """Forget a party, given by name or by identity, under every name that has one of its keys.
+
+        A provider also stops serving it, or withdraws its invitation.
+        """
         with self.lock("trust"):
             others = {name: keys for name, keys in self.holdings().items() if name != SELF}
-            keys = set(parse_identity(party).values() if "=" in party else others.get(party, ()))
-            names: list[str] = []
+            for member in self.members.all():
+                others.setdefault(member.name, set()).update(member.identity.values())
+            names = [party] if party in others else []
+            keys = set(parse_identity(party).values() if "=" in party else others.pop(party, ()))
             # A home from before `trust` refused it may have one key under several names.
             while more := [name for name in others if others[name] & keys]:
                 names += more
@@ -168,7 +180,8 @@ class Home:
                 near = did_you_mean(party, others)
                 raise BadInput(f"no trusted party is {party!r:.80}{near}; `gkr-hnd trust list` shows them")
             for name in names:
-                (self.path / "trust" / name).unlink()
+                self.members.remove(name)
+                (self.path / "trust" / name).unlink(missing_ok=True)
                 self._whole(name).unlink(missing_ok=True)
         return sorted(names)
 

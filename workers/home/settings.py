@@ -23,6 +23,10 @@ class Settings:
     cache_megabytes: int = 4096  # of keys and values, and of accepted segments to reuse
     evaluator_deadline: int = 5  # seconds, plus one for each 20 MB of witness
     step_deadline: int = 1800  # seconds
+    # What `provide` allows each customer.
+    customer_jobs: int = 4  # open at once
+    customer_tokens: int = 8192  # of one job
+    customer_megabytes: int = 1024  # of witness in Redis
 
     @classmethod
     def read(cls, path: Path) -> Self:
