@@ -1,23 +1,17 @@
-"""What can be checked of `ops/` with no Docker engine and no systemd. `test_hosts.py` runs its commands."""
+"""What can be checked of `ops/` with no Docker engine and no systemd. Other tests run its commands."""
 
-import base64
-import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
 import tomllib
-import urllib.request
 from pathlib import Path
 
-import pytest
 import yaml
-from support.deployed import OPS, require, start_redis, unit_command
-from support.live_harness import Lab, free_port, wait_for
+from support.deployed import OPS, require, unit_command
 
 from gkr_hnd.protocol.wire.limits import MAX_MESSAGE_BYTES
-from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.tasks.broker.store import CHUNK
 
 BIN = Path(sys.executable).parent
@@ -31,76 +25,24 @@ def run(*command, **options):
 
 
 def compose_command(service):
-    """With no options set."""
-    words = shlex.split(re.sub(r"\$\{\w+:-\}", "", SERVICES[service]["command"]))
-    return words if service == "redis" else ["gkr-hnd", *words]
-
-
-@pytest.fixture
-def prepared(tmp_path):
-    """A copy of the folder, after its setup script."""
-    require("openssl")
-    ops = tmp_path / "ops"
-    shutil.copytree(OPS, ops, ignore=shutil.ignore_patterns("state", ".env"))
-    run(ops / "compose-setup.sh", env={**os.environ, "PATH": f"{BIN}:{os.environ['PATH']}"})
-    return ops
+    """With no variable set."""
+    return ["gkr-hnd", *shlex.split(re.sub(r"\$\{\w+:-(.*?)\}", r"\1", SERVICES[service]["command"]))]
 
 
 def test_compose_and_systemd_run_the_same_commands():
     assert 'ENTRYPOINT ["gkr-hnd"]' in (OPS / "Dockerfile").read_text()
     assert {service: compose_command(service) for service in SERVICES} == {
-        "redis": unit_command("redis"),
-        "flower": unit_command("flower", options=["--address", "0.0.0.0", "--port", "5555"]),
-        **{role: unit_command("worker@", role) for role in ("prover", "verifier", "evaluator")},
+        "provider": unit_command("provider", options=["--address", "provider:7379", "hnd-tiny"]),
+        "customer": unit_command("customer"),
     }
 
 
-def test_compose_accepts_the_file(tmp_path):
+def test_compose_accepts_the_file():
     plugin = ["docker", "compose"]
     if not shutil.which("docker") or subprocess.run([*plugin, "version"], capture_output=True).returncode:
         require("docker-compose")
         plugin = ["docker-compose"]
-    ops = shutil.copytree(OPS, tmp_path / "ops", ignore=shutil.ignore_patterns("state", ".env"))
-    (ops / "state").mkdir()
-    for service in SERVICES.keys() - {"redis"}:
-        (ops / SERVICES[service]["env_file"]).touch()
-    run(*plugin, "config", "--quiet", cwd=ops, env={**os.environ, "OWNER": "1000:1000"})
-
-
-def test_the_setup_gives_each_service_its_files_and_a_user_and_flower_starts(prepared, tmp_path):
-    for service in SERVICES.values():
-        assert all((prepared / volume.partition(":")[0]).exists() for volume in service["volumes"])
-    assert not [path for path in prepared.glob("state/**/*") if path.stat().st_mode & 0o077]
-    folder, port = prepared / "state" / "redis", free_port()
-
-    def environment(service):
-        lines = (prepared / SERVICES[service]["env_file"]).read_text().splitlines()
-        values = dict(line.split("=", 1) for line in lines)
-        # No name `redis` resolves here, so the same users go through loopback, without TLS.
-        login = re.fullmatch(
-            r"rediss://(.*)@redis:6379/0\?ssl_ca_certs=/etc/gkr-hnd/ca.crt", values["GKR_HND_BROKER"]
-        )
-        return values | {"GKR_HND_BROKER": f"redis://{login[1]}@127.0.0.1:{port}/0"}
-
-    with Lab(tmp_path) as lab:
-        lines = [*(folder / "users.acl").read_text().splitlines(), "user admin on >admin +acl +pubsub"]
-        start_redis(lab, folder, lines, "--bind", "127.0.0.1", "--tls-port", 0, "--port", port)
-        for service in SERVICES.keys() - {"redis"}:
-            assert Broker.parse(environment(service)["GKR_HND_BROKER"]).connect().ping()
-        _, *words = unit_command("flower", options=["--port", str(page := free_port())])
-        flower = lab.start(*words, home=prepared / "state" / "flower", env=environment("flower"))
-        wait_for(lambda: flower.out or not flower.alive, "Flower")
-        login = base64.b64encode(environment("flower")["GKR_HND_FLOWER_LOGIN"].encode()).decode()
-        request = urllib.request.Request(
-            f"http://127.0.0.1:{page}/", headers={"Authorization": f"Basic {login}"}
-        )
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-            request, timeout=60
-        ) as response:
-            assert response.status == 200
-        admin = Broker.parse(f"redis://admin:admin@127.0.0.1:{port}/0").connect()
-        wait_for(admin.pubsub_numpat, "Flower to subscribe")
-        assert admin.acl_log() == []
+    run(*plugin, "config", "--quiet", cwd=OPS)
 
 
 def test_systemd_accepts_the_units(tmp_path):
