@@ -62,7 +62,7 @@ class Prover:
         if not choice or not stopping or len(job.rows) == 1:
             return Drafting(len(job.given), token_boundary(job.given), iter(()))
         pasts = {name: Past(model.stages[name], job.place(name), most, self._memories) for name in job.stages}
-        draft, answered = Draft(model, self._every_weight, pasts, model.direct), job.answered
+        draft, answered = Draft(model, self._every_weight, pasts, most if model.direct else 0), job.answered
         with all_cores():
             new = draft.write(
                 job.given,

@@ -30,44 +30,67 @@ class Drafted(NamedTuple):
     products: list[Product]
 
 
-class _Fed(Execute):
-    """One stage, fed successive rows. With `records` it keeps each feed's rows of every table."""
+class _Record:
+    """Tables that grow by rows, up to `room` of them.
 
-    def __init__(self, stage: Stage, weights: Weights, past: Past, records: bool):
+    They share one allocation, which is then large enough for huge pages. Keeping each token's own small
+    arrays would cost more in page faults than the token's direct operators do.
+    """
+
+    def __init__(self, widths: Sequence[int], room: int):
+        parts = np.split(np.empty(room * sum(widths), np.int64), room * np.cumsum(widths)[:-1])
+        self._tables, self._heights = [part.reshape(room, -1) for part in parts], [0] * len(widths)
+
+    def extend(self, tables: Sequence[Integers]) -> None:
+        for k, (table, rows) in enumerate(zip(self._tables, tables, strict=True)):
+            top = self._heights[k]
+            self._heights[k] = end = top + len(rows)
+            if end > len(table):
+                raise ValueError(f"a draft has room for {len(table)} rows, not {end}")
+            table[top:end] = rows
+
+    def tables(self) -> list[Integers]:
+        return [table[:height] for table, height in zip(self._tables, self._heights, strict=True)]
+
+
+class _Fed(Execute):
+    """One stage, fed successive rows. It records up to `room` of them, or none if that is 0."""
+
+    def __init__(self, stage: Stage, weights: Weights, past: Past, room: int):
         # Direct attention gives the bits of proved attention, sooner.
         super().__init__(stage.parts._replace(direct=True), weights.matrices, None, past.start, past.history)
-        self._stage, self._records = stage, records
-        self._ends: list[tuple[Integers, Integers]] = []
-        self._noted: list[list[tuple[Integers, str, Integers]]] = []
+        self._stage, self._room = stage, room
+        self._record: _Record | None = None
+        self._lefts: list[Integers] = []  # of this feed, each once
+        self._noted: list[tuple[int, str]] = []  # for each product, which left table, and which matrix
 
     def feed(self, x: Integers, start: int, choice: Choice | None = None) -> Integers:
-        self.start, self.products, self.accumulators = start, [], []
-        if self._records:
-            self._noted.append([])
+        self.start, self._noted = start, []
         y = stages.run(self._stage, self, x, choice)
-        if self._records:
-            self._ends.append((x, y))
+        tables = [x, y, *self.accumulators, *self._lefts]
+        self.products, self.accumulators, self._lefts = [], [], []
+        if self._room:
+            self._record = self._record or _Record([table.shape[1] for table in tables], self._room)
+            self._record.extend(tables)
         return y
 
     def _note(self, x: Integers, name: str, y: Integers) -> None:
-        if self._records:
-            self._noted[-1].append((x, name, y))
+        if not self._lefts or self._lefts[-1] is not x:
+            self._lefts.append(x)
+        self._noted.append((len(self._lefts) - 1, name))
 
     def take(self) -> Drafted:
-        ends, noted, self._ends, self._noted = self._ends, self._noted, [], []
-        products: list[Product] = []
-        last = None
-        for feeds in zip(*noted, strict=True):
-            lefts, names, results = zip(*feeds, strict=True)
-            left = products[-1].left if lefts[0] is last else Table.dense(np.concatenate(lefts))
-            products.append(Product(left, names[0], Table.dense(np.concatenate(results))))
-            last = lefts[0]
-        inputs, outputs = zip(*ends, strict=True)
-        return Drafted(np.concatenate(inputs), np.concatenate(outputs), products)
+        if not self._record:
+            raise ValueError(f"no rows of stage {self._stage.name} are recorded")
+        (x, y, *rest), self._record = self._record.tables(), None
+        tables = list(map(Table.dense, rest))
+        results, lefts = tables[: len(self._noted)], tables[len(self._noted) :]
+        noted = zip(self._noted, results, strict=True)
+        return Drafted(x, y, [Product(lefts[left], name, result) for (left, name), result in noted])
 
 
 class Draft:
-    """It takes the weights of every stage. With `records`, `take` spares each stage a second run.
+    """It takes the weights of every stage. With `room` for all its rows, `take` spares each a second run.
 
     That needs direct attention, since every product is then one of rows with a registered matrix.
     """
@@ -77,10 +100,10 @@ class Draft:
         model: Model,
         weights: Callable[[Stage], Weights],
         pasts: Mapping[str, Past],
-        records: bool = False,
+        room: int = 0,
     ):
         self._body = {
-            name: _Fed(stage, weights(stage), pasts[name], records and name != EMBED)
+            name: _Fed(stage, weights(stage), pasts[name], 0 if name == EMBED else room)
             for name, stage in model.stages.items()
         }
         self._head, self._rows = self._body.pop(HEAD), pasts[EMBED].start

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.generating import GREEDY, drafted, exact_logits, generate, gpt2_parties, order_text
+from support.generating import GREEDY, drafted, exact_logits, generate, gpt2_parties, gpt2_source, order_text
 from support.parties import Parties, random_checkpoint, rejected, small_hnd
 
 from gkr_hnd.crypto.errors import BadInput, Reason
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.model.decoding import choose
+from gkr_hnd.protocol.model.draft import Draft
+from gkr_hnd.protocol.model.memory import Past
 from gkr_hnd.protocol.model.ops import BAND
 from gkr_hnd.protocol.registration import HEAD
 from gkr_hnd.protocol.relations.fixed import Fixed
@@ -133,3 +135,14 @@ def test_the_heads_witness_is_counted_at_the_rows_that_choose_a_token():
     witness = parties.prover.execute(job, HEAD, rows, x, None).execution.witness()
     bound = Fixed().witness_size(head, rows, job.choice(HEAD))
     assert len(witness.data) <= bound < Fixed().witness_size(head, rows) / 10
+
+
+def test_a_draft_records_no_more_rows_than_it_has_room_for():
+    parties = Parties(gpt2_source(), commitment="pedersen")
+    pasts = {name: Past(stage, None, 2, None) for name, stage in parties.model.stages.items()}
+    draft = Draft(parties.model, parties.weights, pasts, room=2)
+    with pytest.raises(ValueError, match="no rows"):
+        draft.take("0")
+    draft.read([1, 2])
+    with pytest.raises(ValueError, match="room for 2 rows"):
+        draft.read([3])
