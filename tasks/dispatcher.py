@@ -5,9 +5,10 @@ It alone posts and withdraws, also each segment of a generation in its turn.
 """
 
 import time
+from contextlib import closing, suppress
 from itertools import islice
 
-from gkr_hnd.crypto.errors import BadInput, Rejected, Unavailable
+from gkr_hnd.crypto.errors import BadInput, Error, Rejected, Unavailable
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol.job import Job, SegmentJob
 from gkr_hnd.protocol.model.stages import token_boundary
@@ -59,6 +60,12 @@ class Dispatcher:
 
     def close(self) -> None:
         self._lock.release()
+
+    def finish(self) -> None:
+        """A command stops as soon as its job ends. Unless that is withdrawn, others keep its witnesses."""
+        with closing(self), suppress(Error, OSError):
+            for entry in self._ledger.ended_but_posted() if self._lock.acquire() else ():
+                self._withdraw(entry)
 
     def _withdraw(self, entry: Entry) -> None:
         segments = (self._ledger.item(entry.id, name) for name in ("retired", "root"))

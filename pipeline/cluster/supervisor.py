@@ -76,7 +76,7 @@ class Cluster:
         self._start(self._tend, _TEND, self._end_children)
         self._start(self._watch, _TEND, lambda: None)
         if dispatcher:
-            self._start(dispatcher.tick, TICK, dispatcher.close)
+            self._start(dispatcher.tick, TICK, dispatcher.finish)
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -274,10 +274,12 @@ def test_a_prover_serves_only_on_the_providers_allowance(desk):
     customer.start(job := customer.job())
     ((signed, message),) = desk.settle()
 
-    def outcome(sent=signed):
-        return handle(desk.site, sent.encode(), lambda task: "served")
+    def outcome(sent=signed, site=desk.site):
+        return handle(site, sent.encode(), lambda task: "served")
 
     assert outcome() == "served"
+    as_customer = Site(desk.home, replace(desk.broker, customer=desk.home.identity))
+    assert "does not trust" in outcome(site=as_customer)  # a provider cannot put its customers to work
     to_verifier = replace(message, step=Step.COMPOSE, recipient=desk.home.key(Role.VERIFIER).public)
     assert "does not trust" in outcome(Signed.by(customer.store.key, to_verifier))
     own, client = desk.home.key(Role.PROVER), job.request.client

@@ -2,6 +2,7 @@
 
 import socket
 import ssl
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from gkr_hnd.pipeline.provider import gate
 from gkr_hnd.pipeline.provider.calls import Caller, Refusal, Refused, Verb
 from gkr_hnd.pipeline.provider.invitation import Application, Enrolment, format_invitation, parse_invitation
 from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.workers.home.assignments import Assignments
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role, format_identity
@@ -196,6 +198,16 @@ def test_silent_strangers_make_room_for_a_member(provider):
     for connection in silent:
         with connection:
             assert connection.recv(1) == b""
+
+
+def test_a_members_connections_check_the_pin_and_are_counted(provider):
+    own = Broker.of(Home(provider.admit("many")))
+    misled = Broker.parse(own.url.replace(own.pin.hex(), "0" * 64))
+    with pytest.raises(Unavailable, match="its certificate is another"), misled.faults():
+        misled.connect().ping()
+    pool = redis.ConnectionPool(**own.options, max_connections=gate.MOST_CONNECTIONS + 1)
+    with closing(pool), pytest.raises(redis.ResponseError, match="limit is 128 connections"):
+        [pool.get_connection() for _ in range(gate.MOST_CONNECTIONS + 1)]
 
 
 def test_trust_remove_closes_a_members_connections_and_frees_its_keys(provider):
