@@ -60,9 +60,9 @@ def from_bytes(data: bytes) -> Vector:
     return vector(scalars)
 
 
-def packed(data: bytes) -> Packed:
+def packed(data: bytes | bytearray | memoryview) -> Packed:
     """As `from_bytes`, but it leaves them as bytes, for kernels."""
-    if len(data) % SCALAR_BYTES:
+    if memoryview(data).nbytes % SCALAR_BYTES:
         raise malformed("a field element is not 32 bytes long")
     scalars = np.frombuffer(data, np.uint8).reshape(-1, SCALAR_BYTES)
     from_bytes(scalars[scalars[:, -1] >= int(P >> 248)].tobytes())  # no other can be too large

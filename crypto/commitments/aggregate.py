@@ -167,10 +167,7 @@ def _table(data: Buffer, variables: int) -> Table:
     size = memoryview(data).nbytes
     if size != SCALAR_BYTES << variables:
         raise malformed(f"the combined tile has {size} bytes, not {SCALAR_BYTES << variables}")
-    table = np.frombuffer(data, "<u2").reshape(-1, LIMBS)
-    # Only an entry whose top limb reaches p's can be too large.
-    field.from_bytes(table[table[:, -1] >= int(P >> 240)].tobytes())
-    return table
+    return field.packed(data).view("<u2")
 
 
 def _bind_high(table: Table, high: Point) -> Vector:
