@@ -1,6 +1,8 @@
 """The sections of `gkr-hnd bench`. Each adds its figures to one JSON object."""
 
 import platform
+import shutil
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,8 +20,20 @@ from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.registrar import Source
 
 from ..formats.checkpoint import open_checkpoint
-from ..formats.sources import locate
-from . import conversations, experiments, generation, jobs, pools, profile, projection, roles, synthetic
+from ..formats.sources import HND_TINY, locate
+from . import (
+    conversations,
+    endpoint,
+    experiments,
+    generation,
+    jobs,
+    link,
+    pools,
+    profile,
+    projection,
+    roles,
+    synthetic,
+)
 from .models import SHAPES, install, random_source
 from .timing import Figures, clocked
 
@@ -115,6 +129,24 @@ def _conversations(suite: Suite) -> Figures:
     return conversations.measure(generation.Talker(suite.home, name), 3)
 
 
+def _link(suite: Suite) -> Figures:
+    suite.published(name := "smollm2-135m")
+    with tempfile.TemporaryDirectory(prefix="gkr-hnd-") as folder:
+        others = {known.hex() for known in suite.home.models.ids()} - {suite.home.models.find(name).id.hex()}
+        left_out = shutil.ignore_patterns("run", "clients", "jobs.sqlite*", *others)
+        copy = shutil.copytree(suite.home.path, Path(folder, "provider"), ignore=left_out)
+        for named in (copy / "names").glob("[!.]*"):
+            if named.name != name:
+                named.unlink()
+        chats = link.measure(Home(copy), name)
+    return {"rows": [chat | {"seconds": chat["seconds"]["median"]} for chat in chats]}
+
+
+def _endpoint(suite: Suite) -> Figures:
+    suite.register("tiny", open_checkpoint(HND_TINY), commitment="pedersen")
+    return endpoint.measure(suite.home, "tiny", pairs=100 if suite.full else 40)
+
+
 def _profile(suite: Suite) -> Figures:
     model = install(suite.home, random_source(replace(SHAPES["hnd-32m"], blocks=1)), "profiled")
     return profile.measure(suite.home, model, 10 if suite.full else 3)
@@ -143,6 +175,8 @@ _SECTIONS: dict[str, Callable[[Suite], Figures]] = {
     "pedersen": _pedersen,
     **{name: partial(_published, name) for name in _PUBLISHED},
     "conversations": _conversations,
+    "link": _link,
+    "endpoint": _endpoint,
     "projection": _projection,
 }
 SECTIONS = tuple(_SECTIONS)

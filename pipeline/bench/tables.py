@@ -126,6 +126,20 @@ def _conversations(section: Figures) -> Iterator[str]:
     yield _table(["SmolLM2-135M", ""], rows)
 
 
+def _endpoint(section: Figures) -> Iterator[str]:
+    overhead, crowd, memory = section["overhead"], section["crowd"], section["memory"]
+    rows = [
+        ["through `Client`, ms", _time(overhead["client"], 1e3)],
+        ["added by the endpoint, ms", f"{overhead['added_seconds'] * 1e3:.1f}"],
+        [f"{crowd['requests']} requests at once, s", crowd["seconds"]],
+        ["right texts, and 429s", f"{crowd['right']}, {crowd['refused']}"],
+        ["`/health` meanwhile: slowest, ms", f"{crowd['health_seconds']['most'] * 1e3:.0f}"],
+        ["and failures", crowd["health_failures"]],
+        [f"memory over {memory['requests']} requests", ", ".join(map(_size, memory["resident_bytes"]))],
+    ]
+    yield _table(["hnd-tiny", ""], rows)
+
+
 def _queue(section: Figures) -> Iterator[str]:
     one, two = section["jobs_a_second"]
     yield (
@@ -169,10 +183,11 @@ def _rows(section: Figures) -> Iterator[str]:
 
 _OTHERS = {
     "conversations": _conversations,
+    "endpoint": _endpoint,
     "queue": _queue,
     "parallel": _parallel,
     "field": _field,
-} | dict.fromkeys(("precision", "chain", "sizes", "profile", "projection"), _rows)
+} | dict.fromkeys(("precision", "chain", "sizes", "profile", "projection", "link"), _rows)
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

@@ -32,8 +32,8 @@ def bench(
         typer.Argument(
             metavar="[SECTION]...",
             help="queue and hnd-32m by default. Also precision, chain, sizes, parallel, field, profile, "
-            "large-tiles, hnd-124m, 7b-block, pedersen, projection; and, with downloads, smollm2-135m, "
-            "smollm2-1.7b, gpt2 and conversations.",
+            "large-tiles, hnd-124m, 7b-block, pedersen, projection and endpoint; and, with downloads, "
+            "smollm2-135m, smollm2-1.7b, gpt2, conversations and link.",
         ),
     ] = None,
     full: Annotated[bool, typer.Option("--full", help="Longer runs, and every section by default.")] = False,
