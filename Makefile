@@ -19,9 +19,9 @@ lowest:
 	$(PYTHON) -m venv --clear build/lowest
 	$(LOWEST)/python -m pip install --quiet uv
 	$(LOWEST)/uv pip install --quiet --python $(LOWEST)/python --resolution lowest-direct --only-binary :all: --requirement pyproject.toml
-	$(LOWEST)/uv pip install --quiet --python $(LOWEST)/python --editable . hypothesis pytest
+	$(LOWEST)/uv pip install --quiet --python $(LOWEST)/python --editable . hypothesis openai pytest
 	$(LOWEST)/gkr-hnd demo
-	$(LOWEST)/pytest -q $(addprefix tests/pipeline/test_,public_surface.py help.py input_files.py prompts.py gpt2_checkpoints.py)
+	$(LOWEST)/pytest -q $(addprefix tests/pipeline/test_,public_surface.py help.py input_files.py prompts.py gpt2_checkpoints.py serve_requests.py)
 
 # AGREEMENT_MODEL names another model than distilgpt2, and AGREEMENT_BITS other fraction bits than 20.
 # AGREEMENT_CHAT_MODEL names another than SmolLM2-135M-Instruct, and AGREEMENT_LENGTH cuts its five texts.
