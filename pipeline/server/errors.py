@@ -20,12 +20,10 @@ HUNG_UP = 499  # as in nginx; only the metrics see it
 _TYPES = {
     401: "authentication_error",
     403: "permission_error",
-    422: "verification_error",
     429: "rate_limit_error",
 }
 _HEADERS = {
     401: {"WWW-Authenticate": "Bearer"},
-    422: {"x-should-retry": "false"},
     429: {"Retry-After": str(RETRY_AFTER)},
 }
 
@@ -35,6 +33,8 @@ class Refusal(Exception):
         super().__init__(message)
         kind = _TYPES.get(status, "server_error" if status >= 500 else "invalid_request_error")
         self.status, self.code, self.headers = status, code, dict(_HEADERS.get(status, {}))
+        if code == "rejected":
+            kind, self.headers = "verification_error", {"x-should-retry": "false"}
         self.body = Failure(error=Problem(message=message, type=kind, param=param, code=code, **more))
 
     def response(self) -> Response:

@@ -13,14 +13,14 @@ _CLASSES = (ChatQuestion, TextQuestion, Completion, Listed, Listing, Audited, He
 _PLACE = "#/components/schemas/{model}"
 _BYTES = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 _ERRORS = {
-    400: "The request cannot be honoured.",
+    400: "The request cannot be honoured, or, with the code `rejected`, its answer failed a check.",
     401: "The server has a key, and this is not it.",
     403: "The Host or the Origin is foreign.",
     404: "There is no such model or receipt.",
     408: "The body stopped coming.",
     413: "The body is too large.",
     415: "The body is not marked as JSON.",
-    422: "A check failed. Do not try again.",
+    422: "The receipt failed a check.",
     429: "Too many requests are open. Try again after `Retry-After` seconds.",
     503: "A party or the broker could not do its part.",
     504: "The job took too long.",
@@ -30,11 +30,10 @@ _ERRORS = {
 def document() -> dict[str, Any]:
     _, schemas = models_json_schema([(kind, "validation") for kind in _CLASSES], ref_template=_PLACE)
     answer = _json(Completion) | {"text/event-stream": {"schema": {"type": "string"}}}
-    chat = _operation(
-        "chat", "The next answer of a conversation.", answer, *_ERRORS, body=_json(ChatQuestion)
-    )
+    errors = _ERRORS.keys() - {422}
+    chat = _operation("chat", "The next answer of a conversation.", answer, *errors, body=_json(ChatQuestion))
     text = _operation(
-        "complete", "The text that follows a prompt.", answer, *_ERRORS, body=_json(TextQuestion)
+        "complete", "The text that follows a prompt.", answer, *errors, body=_json(TextQuestion)
     )
     models = _operation("models", "The models that this server offers.", _json(Listing))
     model = _operation("model", "One model, by its name or id.", _json(Listed), 400, 404, path="name")

@@ -36,7 +36,8 @@ def failure(client: Client, job: str, error: Error) -> Refusal:
     if status.status == Status.REJECTED:
         parties = _suspects(client._home, client._job(client._entry(job)), status)
         message = f"the answer was rejected ({place}); the fault lies with {' or '.join(parties)}. {more}"
-        return Refusal(422, "rejected", message, None, parties=parties, **where)
+        # The one status that no client sends again: LangChain's repeats a 422, and others a 409 or a 502.
+        return Refusal(400, "rejected", message, None, parties=parties, **where)
     if status.status == Status.FAILED:
         message = f"the job failed ({place}), says {status.sender or 'this home'}; nobody was caught cheating"
         http, code = (400, "overflow") if isinstance(error, Overflow) else (503, "failed")

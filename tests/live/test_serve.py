@@ -191,10 +191,11 @@ def test_reused_tokens_are_cached_ones(site):
 
 def test_a_cheating_prover_is_named_and_not_asked_again(site):
     before = jobs(site)
-    with other_weights(site.acme, "theirs"), pytest.raises(openai.UnprocessableEntityError) as raised:
+    with other_weights(site.acme, "theirs"), pytest.raises(openai.BadRequestError) as raised:
         chat(site, model="theirs", max_tokens=8)
     error = raised.value.body
     assert (error["code"], error["block"], error["parties"]) == ("rejected", "1", ["prover acme"])
+    assert error["type"] == "verification_error"
     assert "block 1" in error["message"]
     assert "prover acme" in error["message"]
     assert site.client.status(error["job"]).detail not in raised.value.response.text
