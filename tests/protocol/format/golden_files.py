@@ -1,19 +1,36 @@
-"""The golden keys, registrations and receipts."""
+"""The golden keys, registrations and receipts. A kind of format 2 starts with `2/`."""
 
 import json
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
 from nacl.signing import SigningKey
 from second_encoding import decode, signed_file
-from second_verifier import MAX_RECEIPT, open_model
+from second_registration import open_model
+from second_verifier import MAX_RECEIPT, parts_of, verify
 
 GOLDEN = Path(__file__).parents[2] / "golden" / "v1"
 FACTS = json.loads((GOLDEN / "facts.json").read_text())
 MODELS = {"derived": "fixed", "supplied": "fixed", "field": "field", "hnd": "hnd", "gpt2": "gpt2"}
+MODELS |= {"2/derived": "backbone", "2/supplied": "backbone", "2/chat": "llama", "2/reuse": "llama"}
+MODELS |= {f"2/{name}": name for name in ("gemma", "gpt2", "hnd", "kzg")}
+
+
+def root(kind):
+    return GOLDEN.with_name("v2") if kind.startswith("2/") else GOLDEN
+
+
+def facts(kind):
+    return json.loads((root(kind) / "facts.json").read_text())
+
+
+def file(kind, suffix):
+    return root(kind) / f"{kind.removeprefix('2/')}.{suffix}"
 
 
 def key(role):
+    """Both homes have the same."""
     return SigningKey((GOLDEN / "home/keys" / f"{role}.key").read_bytes().removeprefix(b"gkr-hnd key 1\n"))
 
 
@@ -22,7 +39,7 @@ def public(role):
 
 
 def folder(kind):
-    return GOLDEN / "home/models" / FACTS["models"][MODELS[kind]]
+    return root(kind) / "home/models" / facts(kind)["models"][MODELS[kind]]
 
 
 def registration(kind):
@@ -34,18 +51,25 @@ def model(kind):
 
 
 def receipt(kind):
-    return (GOLDEN / f"{kind}.receipt").read_bytes()
+    return file(kind, "receipt").read_bytes()
 
 
 def records(kind):
-    """The receipt, and its decisions. Nothing is checked."""
+    """The receipt, and the decisions of its first part. Nothing is checked."""
     found = decode("receipt", signed_file("receipt", receipt(kind), MAX_RECEIPT).body)
-    return found, [decode("decision", signed.body) for signed in found.decisions]
+    return found, [decode("decision", signed.body) for signed in parts_of(found)[0].decisions]
 
 
-def trusting(*roles):
+def trusting(*roles, models=()):
     keys = {
         f"{role}s": {public(role)} if role in roles else set()
         for role in ("registrar", "client", "evaluator")
     }
-    return SimpleNamespace(**keys)
+    return SimpleNamespace(**keys, models=set(models))
+
+
+@cache
+def verified(kind):
+    """By the second verifier. Another registrar made format 2's `gpt2`."""
+    trust = trusting("registrar", "client", models=[model("2/gpt2").id])
+    return verify(receipt(kind), {model(kind).id: registration(kind)}, trust)

@@ -10,7 +10,7 @@ from types import SimpleNamespace as Record
 import golden_files as golden
 import second_proof as proofs
 from second_encoding import Refused, decode, digest, encode, hashed, table
-from second_verifier import link_of, query_of
+from second_verifier import history_of, link_of, parts_of, query_of, unit_of
 
 INFINITY = b"\xc0" + bytes(47)
 
@@ -25,64 +25,98 @@ def file(kind, signed):
     return f"gkr-hnd {kind} 1\n".encode() + encode("signed", signed)
 
 
-def zero_argument(model, stage, rows):
-    opening = INFINITY * stage.tile
+def zero_argument(model, stage, rows, start=0):
+    opening = bytes(32) if model.pedersen else INFINITY * stage.tile
     if model.relation == "field":
         messages = [0] * proofs.field_messages(model.shape, stage, rows)
         corrections = table([[0] * (2 + 2 * model.shape.heads)] * rows)
         return "gkr-argument", Record(corrections=corrections, messages=messages, opening=opening)
-    products = proofs.products(model, stage.name, rows)
-    rounds = proofs.variables(max(2 ** (stage.tile // 2), *(inner for _, inner, _ in products)))
+    products, rounds, _ = proofs.sizes(model, stage, rows, start)
     y, a, b = ([0] * len(products) for _ in range(3))
     return "product-argument", Record(y=y, sumcheck=[0] * 2 * rounds, a=a, b=b, opening=opening)
 
 
-def reissue(kind, **changes):
-    """The receipt's file, and the registration's by its id. Each change edits the records of its name."""
+class Reissue:
+    """Each change edits the records of its name. `segment_1` edits the second part's segment alone."""
 
-    def changed(name, record):
-        changes.get(name, lambda record: None)(record)
+    def __init__(self, kind, changes):
+        self.kind, self.changes, self.part = kind, changes, 0
+        # The proofs are made for `model`. The changes go to another copy, which they need not leave usable.
+        self.model = golden.model(kind)
+
+    def changed(self, name, record):
+        for key in (name, f"{name}_{self.part}"):
+            self.changes.get(key, lambda record: None)(record)
         return record
 
-    def signed(role, tag, record):
-        return changed(f"signed_{tag}", sign(role, tag, changed(tag, record)))
+    def signed(self, role, tag, record):
+        return self.changed(f"signed_{tag}", sign(role, tag, self.changed(tag, record)))
 
-    # The proofs are made for `model`. The changes go to `published`, which they need not leave usable.
-    model, published, (receipt, decisions) = golden.model(kind), golden.model(kind), golden.records(kind)
-    for tensor in (tensor for stage in published.stages for tensor in stage.tensors):
-        tensor.tiles = INFINITY * (len(tensor.tiles) // 48)
-    published.architecture = encode(model.family, changed("shape", published.shape))
-    registration = file("registration", signed("registrar", "registration", published))
+    def registration(self):
+        published = golden.model(self.kind)
+        for tensor in (tensor for stage in published.stages for tensor in stage.tensors):
+            tensor.tiles = INFINITY * (len(tensor.tiles) // 48)
+        published.architecture = encode(published.family, self.changed("shape", published.shape))
+        return self.signed("registrar", "registration", published)
 
-    request = decode("request", receipt.request.body)
-    request.model = model_id = digest("registration", published)
-    if kind == "field":
-        request.corrections = [
-            hashed("blob", zero_argument(model, model.stages[0], request.rows)[1].corrections)
-        ]
-    receipt.request, root = signed("client", "request", request), digest("request", request)
-    receipt.decisions, receipt.history = [], hashed("history", root)
-
-    stages = {stage.name: stage for stage in model.stages}
-    for decision in (d for d in decisions if d.stage in [a.stage for a in request.assignments]):
+    def decision(self, request, unit, decision):
+        model = self.model
         proof, response = decode("proof", decision.proof.body), decode("response", decision.response.body)
-        stage, statement, evaluation = stages[decision.stage], proof.statement, response.evaluation
-        decision.job = statement.job = root
-        statement.registration = hashed("stage", model_id, stage.name.encode())
-        tag, argument = zero_argument(model, stage, changed("statement", statement).rows)
-        proof.argument = encode(tag, changed("argument", argument))
-        decision.proof = signed("prover", "proof", proof)
+        (stage,) = (stage for stage in model.stages if stage.name == decision.stage)
+        statement, evaluation = proof.statement, response.evaluation
+        decision.job = statement.job = unit.root
+        statement.registration = hashed("stage", request.model, stage.name.encode())
+        tag, argument = zero_argument(model, stage, self.changed("statement", statement).rows, unit.start)
+        proof.argument = encode(tag, self.changed("argument", argument))
+        decision.proof = self.signed("prover", "proof", proof)
         evaluation.input, evaluation.output = statement.input, statement.output
-        evaluation.corrections = next(iter(request.corrections), None)
+        evaluation.corrections, evaluation.memory = next(iter(request.corrections), None), statement.memory
         with suppress(Refused):  # such a proof leaves no query, so the old response stays
-            left = proofs.RELATIONS[model.relation](model, stage, proof, evaluation.corrections)
-            response.query, evaluation.values = (
-                digest("query", query_of(request, proof, left.axes)),
-                left.values,
+            left = proofs.RELATIONS[model.relation](model, stage, proof, evaluation.corrections, unit.start)
+            response.query = digest("query", self.changed("query", query_of(request, unit, proof, left.axes)))
+            evaluation.values = left.values
+        self.changed("evaluation", evaluation)
+        decision.response = self.signed("evaluator", "response", response)
+        decision.link = link = link_of(proof, decision.response)
+        return self.signed("verifier", "decision", decision), link
+
+    def receipt(self, model_id):
+        receipt, model = golden.records(self.kind)[0], self.model
+        request, old_job = decode("request", receipt.request.body), hashed("record", receipt.request.body)
+        request.model = model_id
+        if self.kind == "field":
+            corrections = zero_argument(model, model.stages[0], request.rows)[1].corrections
+            request.corrections = [hashed("blob", corrections)]
+        receipt.request, job = self.signed("client", "request", request), digest("request", request)
+        parts, stages = parts_of(self.changed("parts", receipt)), [a.stage for a in request.assignments]
+        links, new = [], []
+        for self.part, part in enumerate(parts):
+            if segment := part.segment and decode("segment", part.segment.body):
+                segment.job = job if segment.job == old_job else segment.job
+                part.segment = self.signed("client", "segment", segment)
+            unit, decisions = (
+                unit_of(request, segment, new),
+                [decode("decision", d.body) for d in part.decisions],
             )
-        changed("evaluation", evaluation)
-        decision.response = signed("evaluator", "response", response)
-        decision.link = link_of(proof, decision.response)
-        receipt.history = hashed("history", receipt.history, decision.link)
-        receipt.decisions.append(signed("verifier", "decision", decision))
-    return file("receipt", signed("verifier", "receipt", receipt)), {model_id: registration}
+            part.decisions, own = zip(
+                *(self.decision(request, unit, d) for d in decisions if d.stage in stages), strict=True
+            )
+            links.append((unit.root, own))
+            if part.aggregation:
+                claims = len(own) + bool(self.part)
+                part.aggregation = Record(sumcheck=[0] * 2 * model.stages[0].tile, evaluations=[0] * claims)
+                self.changed("aggregation", part.aggregation)
+            new = new + self.changed("part", part).tokens * (not unit.reused)
+        receipt.history = history_of(receipt.version, job, links)
+        if receipt.version == 1:
+            receipt.decisions = parts[0].decisions
+        else:
+            receipt.table = bytes(len(receipt.table))
+        return self.signed("verifier", "receipt", receipt)
+
+
+def reissue(kind, **changes):
+    """The receipt's file, and the registration's by its id."""
+    registration = (issuer := Reissue(kind, changes)).registration()
+    model_id = hashed("record", registration.body)
+    return file("receipt", issuer.receipt(model_id)), {model_id: file("registration", registration)}

@@ -1,58 +1,52 @@
 """The proof of one stage, as docs/format.md and docs/field-relation.md define it."""
 
-import hashlib
-from functools import cache, reduce
 from types import SimpleNamespace
 
-from py_ecc import optimized_bls12_381 as bls
-from py_ecc.bls.g2_primitives import pubkey_to_G1, signature_to_G2, subgroup_check
-from second_encoding import P, Refused, cut, decode, encode, frame, hashed, need, packed, read_table
+from second_commitments import Transcript, batched, check_opening, combination, eq, point, variables
+from second_encoding import P, Refused, cut, decode, encode, hashed, need, packed, read_table
 from support import field_reference
 
 BAND = 128
 
 
-# Commitments
-
-
-def variables(n):
-    return (n - 1).bit_length()
-
-
-def eq(point, index):
-    return reduce(lambda x, k: x * (point[k] if index >> k & 1 else 1 - point[k]) % P, range(len(point)), 1)
-
-
-@cache
-def point(data):
-    try:
-        value = pubkey_to_G1(data) if len(data) == 48 else signature_to_G2(data)
-    except ValueError:
-        raise Refused("point") from None
-    need(subgroup_check(value) and (len(data) == 48 or not bls.is_inf(value)), "point")
-    return value
-
-
-def combination(terms):
-    return reduce(bls.add, (bls.multiply(base, scalar % P) for scalar, base in terms), bls.Z1)
-
-
-def check_opening(g2, commitment, cell, value, opening):
-    need(len(opening) == 48 * len(cell), "lengths")
-    quotients, sigma = [point(q) for q in cut(opening, 48)], cut(g2, 96)[-len(cell) :]
-    left = combination([(1, commitment), (-value, bls.G1), *zip(cell, quotients, strict=True)])
-    pairs = [(bls.G2, bls.neg(left)), *zip(map(point, sigma), quotients, strict=True)]
-    loops = (bls.pairing(q, p, final_exponentiate=False) for q, p in pairs)
-    need(bls.final_exponentiate(reduce(lambda x, y: x * y, loops)) == bls.FQ12.one(), "opening")
-
-
 # Stages
+
+
+def is_chat(model):
+    return model.family not in ("hnd", "gpt2")
+
+
+def chat_shapes(model):
+    shape, d = model.shape, model.shape.width
+    queries, keys = shape.heads * shape.head_size, shape.groups * shape.head_size
+    attention = {"q": (d, queries), "k": (d, keys), "v": (d, keys), "o": (queries, d)}
+    mlp = {"gate": (d, shape.d_ff), "up": (d, shape.d_ff), "down": (shape.d_ff, d)}
+    layers = {f"self_attn.{n}_proj": s for n, s in attention.items()} | {
+        f"mlp.{n}_proj": s for n, s in mlp.items()
+    }
+    biased = [shape.qkv_bias] * 3 + [shape.output_bias] + [shape.mlp_bias] * 3
+    norms = ["input", "post_attention"] + ["pre_feedforward", "post_feedforward"] * (
+        model.family == "gemma3_text"
+    )
+    return (
+        {f"{n}.weight": s for n, s in layers.items()}
+        | {f"{n}.bias": s[-1:] for (n, s), has in zip(layers.items(), biased, strict=True) if has}
+        | {f"{n}_layernorm.weight": (d,) for n in norms}
+        | {
+            f"self_attn.{n}_norm.weight": (shape.head_size,)
+            for n in "qk" * (model.family in ("qwen3", "gemma3_text"))
+        }
+    )
 
 
 def tensor_shapes(model, name):
     """A vector's shape is its length alone."""
     shape, hnd = model.shape, model.family == "hnd"
-    d, d_ff, vocabulary = shape.width, shape.hidden, shape.vocabulary
+    d, vocabulary = shape.width, shape.vocabulary
+    if is_chat(model):
+        ends = {"embed": {"tokens": (vocabulary, d)}, "head": {"head": (d, vocabulary), "norm.weight": (d,)}}
+        return ends.get(name) or chat_shapes(model)
+    d_ff = shape.hidden
     if name == "embed":
         return {"tokens": (vocabulary, d), "positions": (shape.context, d)}
     if name == "head" and hnd:
@@ -71,8 +65,26 @@ def tile_bits(stage):
     return stage.tile // 2, stage.tile - stage.tile // 2
 
 
-def tile_grid(stage, shape):
-    return [-(-length // 2**bits) for length, bits in zip((1, *shape)[-2:], tile_bits(stage), strict=True)]
+def flipped(model, name):
+    return model.pedersen and name != "embed"
+
+
+def borrows(model, name, tensor):
+    """Whether the tiles of `tokens` stand for this tensor's."""
+    return model.pedersen and (name, tensor) == ("head", "head") and getattr(model.shape, "tied", False)
+
+
+def tile_grid(model, stage, shape):
+    lengths = (1, *shape)[-2:][:: -1 if flipped(model, stage.name) else 1]
+    return [-(-length // 2**bits) for length, bits in zip(lengths, tile_bits(stage), strict=True)]
+
+
+def first_tile(model, name, tensor):
+    listed = [((stage.name, t.name), len(t.tiles) // 48) for stage in model.stages for t in stage.tensors]
+    at = [place for place, _ in listed].index(
+        ("embed", "tokens") if borrows(model, name, tensor) else (name, tensor)
+    )
+    return sum(count for _, count in listed[:at])
 
 
 def opened_tensors(model, name):
@@ -94,71 +106,56 @@ def tiles(model, stage):
     return [point(tile) for name in opened_tensors(model, stage.name) for tile in cut(held[name], 48)]
 
 
-def products(model, name, rows):
+def is_direct(model):
+    return model.version == 2 and model.family != "hnd"
+
+
+def products(model, name, rows, start=0):
     """(registered matrix or None, inner size, columns)"""
     listed = [(n, *shape) for n, shape in tensor_shapes(model, name).items() if len(shape) == 2]
-    if name.isdigit():
-        heads, size = model.shape.heads, model.shape.width // model.shape.heads
-        at = 3 if model.family == "hnd" else 1
-        listed[at:at] = [(None, -(-rows // BAND) * size, rows)] * heads + [(None, rows, size)] * heads
+    if name.isdigit() and not is_direct(model):
+        heads, total, at = model.shape.heads, start + rows, 1 if model.family == "gpt2" else 3
+        size = model.shape.head_size if is_chat(model) else model.shape.width // heads
+        listed[at:at] = [(None, -(-rows // BAND) * size, total)] * heads + [(None, total, size)] * heads
     return listed
 
 
 # The proof of a stage
 
 
-class Transcript:
-    def __init__(self, statement):
-        self.string = b""
-        self.absorb("gkr-hnd/1/transcript", encode("statement", statement))
-
-    def absorb(self, label, message):
-        self.string += b"M" + frame(label.encode()) + frame(message)
-
-    def challenge(self, label):
-        halves = b""
-        for counter in (b"\0", b"\1"):
-            self.string += b"C" + frame(label.encode()) + frame(counter)
-            halves += hashlib.sha256(self.string).digest()
-        return int.from_bytes(halves, "little") % P
+def sizes(model, stage, rows, start):
+    """The registered matrix of each product, n_inner and n_column."""
+    names, inner, columns = zip(*products(model, stage.name, rows, start), strict=True)
+    v_in, v_out = tile_bits(stage)[:: -1 if flipped(model, stage.name) else 1]
+    return names, variables(max(2**v_in, *inner)), variables(max(2**v_out, *columns))
 
 
-def batched(challenge, values):
-    return sum(pow(challenge, i, P) * value for i, value in enumerate(values)) % P
-
-
-def reduce_fixed(model, stage, proof, corrections):
+def reduce_fixed(model, stage, proof, corrections, start):
     argument, rows = decode("product-argument", proof.argument), proof.statement.rows
-    names, inner, columns = zip(*products(model, stage.name, rows), strict=True)
-    v_row, v_column = tile_bits(stage)
-    y, a, b, rounds = argument.y, argument.a, argument.b, variables(max(2**v_row, *inner))
-    need(len(y) == len(a) == len(b) == len(names) and len(argument.sumcheck) == 2 * rounds, "lengths")
-    transcript = Transcript(proof.statement)
+    (names, n_inner, n_column), y, a, b = sizes(model, stage, rows, start), argument.y, argument.a, argument.b
+    need(len(y) == len(a) == len(b) == len(names) and len(argument.sumcheck) == 2 * n_inner, "lengths")
+    transcript = Transcript(encode("statement", proof.statement))
     r = [transcript.challenge("row") for _ in range(variables(rows))]
-    c = [transcript.challenge("column") for _ in range(variables(max(2**v_column, *columns)))]
+    c = [transcript.challenge("column") for _ in range(n_column)]
     transcript.absorb("y", packed(y))
     alpha = transcript.challenge("alpha")
-    claim, rho = batched(alpha, y), []
-    for g0, g2 in cut(argument.sumcheck, 2):
-        transcript.absorb("round", packed([g0, g2]))
-        rho.append(x := transcript.challenge("r"))
-        claim = ((g0 * (x - 2) + g2 * x) * (x - 1) * pow(2, -1, P) - (claim - g0) * x * (x - 2)) % P
-    need(claim == batched(alpha, map(int.__mul__, a, b)), "sum-check")
+    rho, last = transcript.sumcheck(batched(alpha, y), argument.sumcheck)
+    need(last == batched(alpha, map(int.__mul__, a, b)), "sum-check")
     transcript.absorb("a", packed(a))
     transcript.absorb("b", packed(b))
-    beta, shapes = transcript.challenge("beta"), tensor_shapes(model, stage.name)
-    grids = [tile_grid(stage, shapes[name]) for name in names if name]
+    beta, shapes, runs = transcript.challenge("beta"), tensor_shapes(model, stage.name), []
+    (down, across), (v_row, v_column) = (c, rho) if flipped(model, stage.name) else (rho, c), tile_bits(stage)
+    for k, name in enumerate(filter(None, names)):
+        high, wide = tile_grid(model, stage, shapes[name])
+        weights = (eq(down[v_row:], i) * eq(across[v_column:], j) for i in range(high) for j in range(wide))
+        runs.append((first_tile(model, stage.name, name), [pow(beta, k, P) * w % P for w in weights]))
     return SimpleNamespace(
         axes=(r, rho, c),
         values=y + a + [x for name, x in zip(names, b, strict=True) if not name],
         opening=argument.opening,
-        weights=[
-            pow(beta, k, P) * eq(rho[v_row:], i) * eq(c[v_column:], j)
-            for k, (down, across) in enumerate(grids)
-            for i in range(down)
-            for j in range(across)
-        ],
-        cell=c[:v_column] + rho[:v_row],
+        runs=runs,
+        weights=[weight for _, weights in runs for weight in weights],
+        cell=across[:v_column] + down[:v_row],
         value=batched(beta, (x for name, x in zip(names, b, strict=True) if name)),
     )
 
@@ -168,7 +165,7 @@ def field_messages(shape, stage, rows):
     return 23 * n_t + 30 * n_d + 5 * n_ff + 2 * stage.tile + 28 + shape.heads * (16 * n_t + 2 * n_h + 7)
 
 
-def reduce_field(model, stage, proof, corrections):
+def reduce_field(model, stage, proof, corrections, start):
     argument, rows, heads = decode("gkr-argument", proof.argument), proof.statement.rows, model.shape.heads
     need(hashed("blob", argument.corrections) == corrections, "corrections")
     need(len(argument.messages) == field_messages(model.shape, stage, rows), "lengths")
@@ -177,8 +174,8 @@ def reduce_field(model, stage, proof, corrections):
     named = {name: [row[at] for row in table] for name, at in columns.items()}
     shapes = {name: (1, *shape)[-2:] for name, shape in tensor_shapes(model, stage.name).items()}
     statement = encode("statement", proof.statement)
-    sizes = SimpleNamespace(width=model.shape.width, heads=heads, d_ff=model.shape.hidden)
-    verifier = field_reference.Verifier(statement, argument.messages, sizes, *clear["a"], *clear["b"], named)
+    shape = SimpleNamespace(width=model.shape.width, heads=heads, d_ff=model.shape.hidden)
+    verifier = field_reference.Verifier(statement, argument.messages, shape, *clear["a"], *clear["b"], named)
     try:
         (first, last), left = verifier.block(), verifier.opening(stage.tile, shapes)
     except (AssertionError, ValueError):  # a sum-check that ends wrongly, or a λ with no inverse
@@ -192,8 +189,11 @@ def reduce_field(model, stage, proof, corrections):
 RELATIONS = {"fixed": reduce_fixed, "field": reduce_field}
 
 
-def verify_proof(model, stage, proof, corrections):
-    left = RELATIONS[model.relation](model, stage, proof, corrections)
+def verify_proof(model, stage, proof, corrections, start):
+    left = RELATIONS[model.relation](model, stage, proof, corrections, start)
+    if model.pedersen:
+        need(len(left.opening) == 32, "hint")
+        return left
     commitment = combination(zip(left.weights, tiles(model, stage), strict=True))
     check_opening(model.g2, commitment, left.cell, left.value, left.opening)
     return left

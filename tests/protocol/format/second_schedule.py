@@ -1,41 +1,12 @@
-"""The stages, their witness and their products, as docs/format.md defines them, in Python's own integers."""
+"""The stages, their witness and their products, as docs/arithmetic.md defines them."""
 
 import math
-from fractions import Fraction
-from functools import cache
-from itertools import accumulate
 
 import numpy as np
-from second_encoding import P, hashed, le, table
-from second_proof import BAND, eq
-
-CURVES = {
-    "exp": (lambda x: math.exp(-x), 22),
-    "gelu_new": (lambda x: x * (1 - math.tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x**3))) / 2, 8),
-    "gelu": (lambda x: x * math.erfc(x / math.sqrt(2)) / 2, 8),
-}
-
-
-def near(x):
-    return math.floor(abs(Fraction(x)) + Fraction(1, 2)) * (1 if x > 0 else -1)
-
-
-def each(function, values):
-    return np.frompyfunc(function, 1, 1)(values)
-
-
-def by_row(function, rows):
-    return np.array([function(row) for row in rows], dtype=object)
-
-
-def rescale(values, bits):
-    return each(lambda x: (abs(x) + 2 ** (bits - 1) >> bits) * (1 if x > 0 else -1), values)
-
-
-@cache
-def entries(name):
-    function, end = CURVES[name]
-    return [near(2**30 * function(k / 1024)) for k in range(1024 * end)] + [0]
+from second_arithmetic import Arithmetic, by_row, each, rescale, rotate
+from second_commitments import eq
+from second_encoding import P, table
+from second_proof import BAND, is_chat, is_direct
 
 
 def extension(matrix, row, column):
@@ -46,69 +17,29 @@ def extension(matrix, row, column):
     return rows @ matrix @ columns % P
 
 
-class Arithmetic:
-    def __init__(self, model):
-        self.shape, self.f, self.s = model.shape, model.fraction_bits, 2**model.fraction_bits
-
-    def rs(self, values):
-        return rescale(values, self.f)
-
-    def times(self, *factors):
-        *first, last = factors
-        return self.rs(self.times(*first) * last) if first else last
-
-    def inv_rms(self, x, epsilon, k):
-        floor = max(1, near(Fraction(epsilon) * len(x) * self.s**2))
-        return (math.isqrt(4 * len(x) * 4**k // (sum(x * x) + floor)) + 1) // 2
-
-    def inv_l1(self, x):
-        floor = max(1, near(Fraction(self.shape.attention_epsilon) * self.s))
-        return near(Fraction(self.s**2, sum(abs(x)) + floor))
-
-    def centre(self, x):
-        return x - (2 * sum(x) + len(x)) // (2 * len(x))
-
-    def normalise(self, x):
-        y = self.centre(x)
-        return rescale(y * self.inv_rms(y, self.shape.epsilon, 52), 52 - self.f)
-
-    def curve(self, name, x):
-        u, e = min(x, CURVES[name][1] * self.s) * 2 ** (24 - self.f), entries(name)
-        k, rest = divmod(u, 2**14)
-        return e[k] + (rest * (e[k + 1] - e[k]) // 2**14 if rest else 0)
-
-    def softmax(self, x):
-        w = each(lambda gap: self.curve("exp", gap), max(x) - x)
-        return rescale(w * (2**61 // sum(w)), 61 - self.f)
-
-    def gelu(self, x):
-        return max(x, 0) - rescale(self.curve(self.shape.activation, abs(x)), 30 - self.f)
-
-    def choose(self, z, decoding, position):
-        ids = sorted(range(len(z)), key=lambda i: (-z[i], i))[: decoding.top_k or None]
-        if decoding.temperature == 0:
-            return ids[0]
-        c = min(near(2**30 / Fraction(decoding.temperature)), 2**60)
-        totals = list(accumulate(self.curve("exp", rescale((max(z) - z[i]) * c, 30)) for i in ids))
-        nucleus = next(total for total in totals if total >= Fraction(decoding.top_p) * totals[-1])
-        draw = int.from_bytes(hashed("draw", le(decoding.seed, 8), le(position, 4)), "little") % nucleus
-        return next(i for i, total in zip(ids, totals, strict=True) if total > draw)
-
-
 class Stage(Arithmetic):
-    """One run of one stage. `tensors` are its quantised weights, and `supplied` its table of corrections."""
+    """One run of one stage. `tensors` are its quantised weights, and `supplied` its table of corrections.
 
-    def __init__(self, model, name, tensors, x, supplied=None, generation=None):
+    `before` is the same block's run on the segment before, and `choice` is the query's.
+    """
+
+    def __init__(self, model, name, tensors, x, supplied=None, choice=None, start=0, before=None):
         super().__init__(model)
-        self.family, self.tensors, self.supplied = model.family, tensors, supplied
+        self.model, self.family, self.tensors, self.supplied = model, model.family, tensors, supplied
+        self.start, self.before = start, before
         self.tables = [x] if supplied is None else [x, supplied]
         self.products = []  # (A, B, Y, whether B is registered)
         if name == "embed":
             self.output = self.embed(x[:, 0])
         elif name == "head":
-            self.output = self.head(x, len(generation.prompt), generation.decoding)
+            self.output = self.head(x, choice)
+        elif model.family == "hnd":
+            self.output = self.hnd(x)
         else:
-            self.output = self.hnd(x) if model.family == "hnd" else self.gpt2(x, int(name))
+            self.output = (self.chat if is_chat(model) else self.gpt2)(x, int(name))
+
+    def memory(self, past):
+        return past + b"".join(table(x[self.start :].tolist()) for x in self.remembered)
 
     def witness(self):
         return b"".join(table(values.tolist()) for values in self.tables)
@@ -127,21 +58,30 @@ class Stage(Arithmetic):
         self.products.append((a, self.tensors[name], y, True))
         return y
 
-    def attend(self, q, k, v, weigh):
-        q, k, v = (np.stack(np.hsplit(x, self.shape.heads)) for x in (q, k, v))
-        heads, rows, size = q.shape
-        inner = -(-rows // BAND) * size
-        shapes = (rows, inner), (inner, rows), (rows, rows), (rows, rows), (rows, size)
+    def attend(self, q, k, v, weigh, window=0):
+        if self.before:
+            k, v = map(np.vstack, zip(self.before.remembered, (k, v), strict=True))
+        self.remembered, heads, start = (k, v), self.shape.heads, self.start
+        rows, size, total = len(q), q.shape[1] // heads, len(k)
+        shared = [h * (k.shape[1] // size) // heads for h in range(heads)]
+        q, k, v = (np.stack(np.hsplit(x, x.shape[1] // size)) for x in (q, k, v))
+        k, v, inner, accumulators = k[shared], v[shared], -(-rows // BAND) * size, []
+        shapes = (rows, inner), (inner, total), (rows, total), (rows, total), (rows, size)
         a, b, d, s, z = (np.zeros((heads, *shape), dtype=object) for shape in shapes)
         for number, top in enumerate(range(0, rows, BAND)):
             end, own = min(top + BAND, rows), slice(number * size, (number + 1) * size)
-            a[:, top:end, own], b[:, own, :end] = q[:, top:end], k[:, :end].mT
-            d[:, top:end, :end] = q[:, top:end] @ k[:, :end].mT
-            for h, t in ((h, t) for h in range(heads) for t in range(top, end)):
-                s[h, t, : t + 1] = weigh(d[h, t, : t + 1])
-            z[:, top:end] = s[:, top:end, :end] @ v[:, :end]
-            self.tables += [np.vstack(d[:, top:end, :end]), np.vstack(z[:, top:end])]
+            band, keys = slice(top, end), slice(start + end)
+            a[:, band, own], b[:, own, keys] = q[:, band], k[:, keys].mT
+            d[:, band, keys] = q[:, band] @ k[:, keys].mT
+            for h, i in ((h, i) for h in range(heads) for i in range(top, end)):
+                seen = slice(max(0, start + i + 1 - window) if window else 0, start + i + 1)
+                s[h, i, seen] = weigh(d[h, i, seen])
+            z[:, band] = s[:, band, keys] @ v[:, keys]
+            accumulators += [np.vstack(d[:, band, keys]), np.vstack(z[:, band])]
+        if is_direct(self.model):
+            return np.hstack(z)
         assert (a @ b == d).all()
+        self.tables += accumulators
         self.products += [(a[h], b[h], d[h], False) for h in range(heads)]
         self.products += [(s[h], v[h], z[h], False) for h in range(heads)]
         return np.hstack(z)
@@ -168,32 +108,75 @@ class Stage(Arithmetic):
         return u + self.rs(self.linear(p, "w2"))
 
     def norm(self, x, name):
+        """Of each head, if the gain is as long as one."""
+        if is_chat(self.model):
+            (gain,) = self.tensors[f"{name}.weight"] + self.s * (self.family == "gemma3_text")
+            return by_row(lambda row: self.rms(row, gain), x.reshape(-1, len(gain))).reshape(x.shape)
         return (
             self.times(by_row(self.normalise, x), self.tensors[f"{name}.weight"])
             + self.tensors[f"{name}.bias"]
         )
 
     def dense(self, x, name):
-        return self.rs(self.linear(x, f"{name}.weight")) + self.tensors[f"{name}.bias"]
+        return self.rs(self.linear(x, f"{name}.weight")) + self.tensors.get(f"{name}.bias", 0)
 
     def gpt2(self, x, index):
         n = self.shape.width // self.shape.heads if self.shape.scale_by_size else 1
         n *= (index + 1) ** 2 if self.shape.scale_by_layer else 1
-        kappa = (math.isqrt(4 * self.s**2 // n) + 1) // 2
         q, k, v = np.hsplit(self.dense(self.norm(x, "ln_1"), "attn.c_attn"), 3)
-        z = self.rs(self.attend(q, k, v, lambda d: self.softmax(self.times(self.rs(d), kappa))))
+        z = self.rs(self.attend(q, k, v, self.soft(n)))
         u = x + self.dense(z, "attn.c_proj")
-        return u + self.dense(each(self.gelu, self.dense(self.norm(u, "ln_2"), "mlp.c_fc")), "mlp.c_proj")
+        return u + self.dense(each(self.act, self.dense(self.norm(u, "ln_2"), "mlp.c_fc")), "mlp.c_proj")
+
+    def rotated(self, x, rotary):
+        def row(i):
+            heads = x[i].reshape(-1, self.shape.head_size)
+            return np.concatenate([rotate(head, self.start + i, rotary) for head in heads])
+
+        return by_row(row, range(len(x)))
+
+    def attention(self, x, window):
+        shape, gemma = self.shape, self.family == "gemma3_text"
+        q, k, v = (self.dense(x, f"self_attn.{name}_proj") for name in "qkv")
+        if gemma or self.family == "qwen3":
+            q, k = self.norm(q, "self_attn.q_norm"), self.norm(k, "self_attn.k_norm")
+        q, k = (self.rotated(y, shape.local_rotary if gemma and window else shape.rotary) for y in (q, k))
+        z = self.attend(q, k, v, self.soft(shape.score_divisor if gemma else shape.head_size), window)
+        return self.dense(self.rs(z), "self_attn.o_proj")
+
+    def mlp(self, x):
+        gated = self.times(each(self.act, self.dense(x, "mlp.gate_proj")), self.dense(x, "mlp.up_proj"))
+        return self.dense(gated, "mlp.down_proj")
+
+    def chat(self, x, index):
+        z = self.attention(self.norm(x, "input_layernorm"), self.shape.windows[index])
+        if self.family != "gemma3_text":
+            return x + z + self.mlp(self.norm(x + z, "post_attention_layernorm"))
+        u = x + self.norm(z, "post_attention_layernorm")
+        return u + self.norm(
+            self.mlp(self.norm(u, "pre_feedforward_layernorm")), "post_feedforward_layernorm"
+        )
 
     def embed(self, ids):
         def one_hot(indices, width):
             return by_row(lambda index: [int(index == j) for j in range(width)], indices)
 
         tokens = self.linear(one_hot(ids, self.shape.vocabulary), "tokens")
-        return tokens + self.linear(one_hot(range(len(ids)), self.shape.context), "positions")
+        if self.family == "gemma3_text":
+            return rescale(tokens * ((math.isqrt(self.shape.width * 2**62) + 1) // 2), 30)
+        if is_chat(self.model):
+            return tokens
+        positions = range(self.start, self.start + len(ids))
+        return tokens + self.linear(one_hot(positions, self.shape.context), "positions")
 
-    def head(self, x, prompt, decoding):
-        x = x[prompt - 1 :]
-        normal = self.rms_norm(x, "gamma") if self.family == "hnd" else self.norm(x, "ln_f")
-        logits = self.rs(self.linear(normal, "head"))
-        return by_row(lambda i: [self.choose(logits[i], decoding, prompt + i)], range(len(x)))
+    def head(self, x, choice):
+        x, chosen = x[choice.prompt - 1 - self.start :], []
+        if self.family == "hnd":
+            normal = self.rms_norm(x, "gamma")
+        else:
+            normal = self.norm(x, "norm" if is_chat(self.model) else "ln_f")
+        new = choice.earlier[len(choice.earlier) - choice.answered :]
+        for i, z in enumerate(self.rs(self.linear(normal, "head"))[:, : self.model.choosable]):
+            z = self.penalise(z, choice.decoding, choice.earlier + chosen, new + chosen)
+            chosen.append(self.choose(z, choice.decoding, choice.prompt + i))
+        return np.array(chosen, dtype=object)[:, None]
