@@ -78,9 +78,11 @@ def saved(writer, *arrays, **named):
 class Targets:
     """Each method in `NAMES` returns a target and its seeds. `folder` is scratch space."""
 
+    golden = GOLDEN
+
     def __init__(self, folder):
         self.folder = folder
-        self.home = Home(shutil.copytree(GOLDEN / "home", folder / "home"))
+        self.home = Home(shutil.copytree(self.golden / "home", folder / "home"))
 
     def put(self, name, data):
         (self.folder / name).unlink(missing_ok=True)  # some file systems flush a file that is overwritten
@@ -93,7 +95,7 @@ class Targets:
 
     @cached_property
     def receipts(self):
-        return {path.stem: path.read_bytes() for path in sorted(GOLDEN.glob("*.receipt"))}
+        return {path.stem: path.read_bytes() for path in sorted(self.golden.glob("*.receipt"))}
 
     def evidence(self, kind):
         """A golden job, and the decision on its first stage."""

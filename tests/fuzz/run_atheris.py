@@ -16,12 +16,13 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["gkr_hnd"], enable_loader_override=False):
-    from fuzz_targets import NAMES, Targets, feed
+    from fuzz_targets import feed
+    from fuzz_targets_2 import SUITES
 
 
 def fuzz(name, seconds, folder, scratch):
     """In a process of its own, since libFuzzer never returns."""
-    target, seeds = getattr(Targets(scratch), name)()
+    target, seeds = getattr(SUITES[name](scratch), name)()
     for number, seed in enumerate(seeds):
         (folder / "corpus" / f"seed-{number}").write_bytes(seed)
     os.dup2(os.open(folder / "log", os.O_WRONLY | os.O_CREAT | os.O_TRUNC), sys.stderr.fileno())
@@ -40,7 +41,7 @@ def fuzz(name, seconds, folder, scratch):
 
 def main(seconds, *names):
     failed = False
-    for name in names or NAMES:
+    for name in names or SUITES:
         ((folder := Path("build/fuzz", name)) / "corpus").mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory() as scratch:
             arguments = name, float(seconds), folder, Path(scratch)

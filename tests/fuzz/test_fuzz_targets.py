@@ -3,9 +3,11 @@
 import random
 
 import pytest
-from fuzz_targets import NAMES, Targets, feed
+from fuzz_targets import feed
+from fuzz_targets_2 import SUITES
 
 SLOW = {"bundle": 60, "output": 100}  # mutations, where each may cost an MSM or an audit
+SLOW |= dict.fromkeys(("bundle_2", "bundle_member", "receipt_2", "text_files"), 40)
 BYTES = b'\x00\x01\x7f\x80\xff\xc0\xc6\xdd\x91"[{,.-e9 \n'
 
 
@@ -31,12 +33,12 @@ def mutate(rng, seed):
 
 @pytest.fixture(scope="module")
 def targets(tmp_path_factory):
-    return Targets(tmp_path_factory.mktemp("fuzz"))
+    return {suite: suite(tmp_path_factory.mktemp("fuzz")) for suite in set(SUITES.values())}
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", SUITES)
 def test_seeds_are_accepted_and_mutants_raise_only_our_errors(targets, name):
-    (target, seeds), rng = getattr(targets, name)(), random.Random(name)
+    (target, seeds), rng = getattr(targets[SUITES[name]], name)(), random.Random(name)
     for seed in seeds:
         target(seed)
     accepted = [feed(target, mutate(rng, rng.choice(seeds))) for _ in range(SLOW.get(name, 200))]
