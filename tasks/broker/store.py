@@ -241,7 +241,9 @@ class Store:
         pipe = self.redis.pipeline(transaction=False)
         for verifier, root in self.held(4096):
             pipe.getrange(self._request_key(verifier, root), 0, MAX_REQUEST_BYTES)
-        return [posted for posted in pipe.execute() if posted]
+        # One client's key of another type must not hide the others' jobs.
+        replies = pipe.execute(raise_on_error=False)
+        return [posted for posted in replies if posted and isinstance(posted, bytes)]
 
     def private(self, root: bytes) -> str:
         return f"{self._owner}.private.{root.hex()}"

@@ -12,7 +12,7 @@ from support.providing import Provider, connect
 
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey, key_id
-from gkr_hnd.pipeline import Client, Unavailable
+from gkr_hnd.pipeline import BadInput, Client, Unavailable
 from gkr_hnd.pipeline.cluster.server import Server
 from gkr_hnd.pipeline.provider.offering import Offering
 from gkr_hnd.pipeline.provider.usher import Usher
@@ -267,6 +267,17 @@ def test_witnesses_of_a_job_that_no_longer_counts_are_freed(desk):
     assert store.holds(job, blob.digest)
     desk.usher.tick()
     assert not store.holds(job, blob.digest)
+
+
+def test_one_customers_damaged_request_does_not_hide_anothers_job_from_remove(desk):
+    eve, alice, store = Customer(desk, "eve"), Customer(desk, "alice"), desk.site.store(Role.PROVER)
+    for customer in (eve, alice):
+        store.put(customer.start(customer.job()), Blob(b"witness"))
+    (request,) = desk.redis.keys(f"{key_id(eve.verifier)}.public.*.request")
+    eve.store.redis.delete(request)
+    eve.store.redis.hset(request, "a", "hash")
+    with pytest.raises(BadInput, match=r"needed by other parties' jobs \(1\)"):
+        Client(desk.home.path).remove("small")
 
 
 def test_a_prover_serves_only_on_the_providers_allowance(desk):
