@@ -13,6 +13,8 @@ from gkr_hnd.workers.home.files import check_name
 from gkr_hnd.workers.home.identity import Identity, Role
 from gkr_hnd.workers.home.members import CUSTOMER
 
+from ..listening import host_and_port
+
 SECRET_BYTES = 24
 KINDS = {"customer": CUSTOMER, "prover": (Role.PROVER,), "evaluator": (Role.EVALUATOR,)}
 
@@ -33,7 +35,7 @@ class Address(NamedTuple):
         return cls(found[1] or found[2], int(found[3]))
 
     def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        return host_and_port(*self)
 
 
 @dataclass(frozen=True)

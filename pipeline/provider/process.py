@@ -23,7 +23,7 @@ from ..formats.terminal import Notices
 from .gate import Gate
 from .invitation import Address
 from .offering import Offering
-from .providing import READY, listen
+from .providing import READY, open_port
 from .usher import Usher
 from .warden import Warden
 
@@ -49,7 +49,7 @@ def main(path: str, address: str, *withheld: str) -> None:
     _repeat(warden.follow, _FOLLOW).wait()
     _repeat(lambda: warden.weigh(warden.members), _WEIGH)
     _repeat(Usher(offering, Store(broker, home.key(Role.PROVER)), warden).tick, 0)
-    gate, listener = Gate(offering, warden, Path(broker.options["path"])), listen(Address.parse(address))
+    gate, listener = Gate(offering, warden, Path(broker.options["path"])), open_port(Address.parse(address))
     (home.run / READY).touch()
     asyncio.run(gate.serve(listener))
 

@@ -19,6 +19,7 @@ from gkr_hnd.workers.home.identity import Role
 
 from ..cluster.child import Child
 from ..cluster.pools import Plan, Size
+from ..listening import listen
 from .certificate import ensure_certificate
 from .enrolling import note_address
 from .invitation import Address
@@ -72,7 +73,7 @@ def service(
         raise BadInput(f"`provide` is running for {home.path} already; stop it first")
     with lock:
         _require_own_server(home)
-        with listen(listening) as probe:
+        with open_port(listening) as probe:
             listening = listening._replace(port=probe.getsockname()[1])
         withheld = _withhold(home, choose())
         if not (catalogue := Offering(home, withheld).catalogue()).ids:
@@ -86,14 +87,8 @@ def service(
         yield Service(Plan(home, [Role.PROVER], size=size), Broker.of(home), gate, address, models)
 
 
-def listen(address: Address) -> socket.socket:
-    six = ":" in address.host
-    try:
-        family = socket.AF_INET6 if six else socket.AF_INET
-        return socket.create_server(address, family=family, backlog=512, dualstack_ipv6=address.host == "::")
-    except (OSError, ValueError) as error:
-        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
-        raise BadInput(f"cannot listen on {address}: {cause}") from None
+def open_port(address: Address) -> socket.socket:
+    return listen(*address, "choose another --listen", backlog=512, dualstack_ipv6=address.host == "::")
 
 
 def remove_party(home: Home, party: str) -> list[str]:

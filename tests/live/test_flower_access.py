@@ -119,6 +119,12 @@ def test_another_address_needs_a_login(monkeypatch):
     assert Access.of("::", 5555, None).url == "http://[::]:5555"
 
 
+def test_a_host_is_loopback_or_refused():
+    access = Access("127.0.0.1", 5555, None)
+    assert [access.refusal(host, "") for host in ("localhost", "127.0.0.2", "[::1]")] == [None] * 3
+    assert {access.refusal(host, "") for host in ("", "localhost.example", "[127.0.0.1", "[::2]")} == {403}
+
+
 def test_bad_usage_is_refused(lab):
     (lab.folder / "login").write_text("no-password\n")
     assert "USER:PASSWORD" in lab.cli("flower", "--login-file", "login", code=2).err
