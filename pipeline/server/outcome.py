@@ -1,9 +1,11 @@
 """What became of a job, and which parties had a hand in it."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 from gkr_hnd.crypto.errors import Error, Overflow, Reason, Unavailable
 from gkr_hnd.protocol.job import Job
+from gkr_hnd.tasks.broker.store import Store
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Status
@@ -39,6 +41,8 @@ def failure(client: Client, job: str, error: Error) -> Refusal:
         # The one status that no client sends again: LangChain's repeats a 422, and others a 409 or a 502.
         return Refusal(400, "rejected", message, None, parties=parties, **where)
     if status.status == Status.FAILED:
+        if too_long := _beyond_allowance(client, client._job(client._entry(job))):
+            return Refusal(400, "context_length_exceeded", too_long, job=job)
         message = f"the job failed ({place}), says {status.sender or 'this home'}; nobody was caught cheating"
         http, code = (400, "overflow") if isinstance(error, Overflow) else (503, "failed")
         return Refusal(http, code, f"{message}. {more}", None, **where)
@@ -48,6 +52,18 @@ def failure(client: Client, job: str, error: Error) -> Refusal:
         message = "the job was not done within the server's --timeout; its log names what held it up"
         return Refusal(504, "timeout", message, job=job)
     return refusal_of(error)
+
+
+def _beyond_allowance(client: Client, job: Job) -> str | None:
+    """The provider's refusal in our own words. Sending such a job again cannot help."""
+    with suppress(Unavailable):
+        store = Store(client._broker(), client._home.key(Role.VERIFIER))
+        if (allowance := store.allowance(store.key.public)) and job.rows[-1] > allowance.tokens:
+            return (
+                f"the job may reach {job.rows[-1]:,} tokens, and the provider's limit is "
+                f"{allowance.tokens:,}; shorten the prompt, or lower `max_tokens`"
+            )
+    return None
 
 
 def _suspects(home: Home, job: Job, status: JobStatus) -> list[str]:
