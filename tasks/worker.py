@@ -21,6 +21,7 @@ from celery.worker import state
 from gkr_hnd.crypto.errors import Error, Unavailable
 from gkr_hnd.crypto.kernels import warm
 from gkr_hnd.crypto.keys import key_id
+from gkr_hnd.protocol.model.direct import EXP, SILU
 from gkr_hnd.workers.home.home import Home, locate
 from gkr_hnd.workers.home.identity import Role
 
@@ -133,6 +134,7 @@ def _prepare(sender: Any, **_: object) -> None:
     tune()
     if sender.concurrency > 1:  # once, where each process would otherwise load the kernels in its first task
         warm()
+        _ = EXP.entries, SILU.entries
     gc.freeze()  # what is loaded stays, so collections need not walk it, nor copy its pages after the fork
 
 

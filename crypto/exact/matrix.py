@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .. import kernels
 from ..errors import Overflow
-from .rounding import STORED_TYPES, pieces, quantise_narrow
+from .rounding import STORED_TYPES, pieces, quantise_narrow, type_name
 
 if TYPE_CHECKING:
     from ..kernels.lines import Lines
@@ -49,7 +49,7 @@ class Matrix:
 
     def __init__(self, stored: NDArray[Any], shift: int = 0):
         if stored.ndim != 2 or not (
-            stored.size and stored.dtype.isnative and stored.dtype.name in STORED_TYPES
+            stored.size and stored.dtype.isnative and type_name(stored.dtype) in STORED_TYPES
         ):
             raise ValueError(f"weights cannot be {stored.dtype} of shape {stored.shape}")
         self.stored = np.asarray(stored) if stored.flags.forc else np.ascontiguousarray(stored)
@@ -80,7 +80,10 @@ class Matrix:
 
     def widen(self, index: Any) -> Floats:
         """The integers of stored[index]."""
-        values = self.stored[index].astype(np.float64, copy=False)
+        values = self.stored[index]
+        if values.dtype == np.uint16:  # bfloat16 is the upper half of float32
+            values = (values.astype(np.uint32) << 16).view(np.float32)
+        values = values.astype(np.float64, copy=False)
         return values * 2.0**self.shift if self.shift else values  # type: ignore[no-any-return]
 
     def rows(self, index: Integers | slice) -> Integers:

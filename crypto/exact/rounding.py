@@ -18,6 +18,11 @@ def stored_type(name: str) -> np.dtype[Any]:
     return np.dtype(name)
 
 
+def type_name(dtype: np.dtype[Any]) -> str:
+    """uint16 stands for bfloat16's bits, so that a worker that only reads weights needs no ml_dtypes."""
+    return "bfloat16" if dtype == np.uint16 else dtype.name
+
+
 def pieces(values: NDArray[Any]) -> Iterator[slice]:
     """Runs of whole rows, of about `CACHED` entries each."""
     step = max(1, CACHED * len(values) // max(1, values.size))

@@ -28,7 +28,7 @@ _READS_HALVES = "+f16c" in _FEATURES.split(",") or _TRIPLE.startswith(("aarch64"
 
 @cache  # NumPy is slow to name a type
 def kind_of(dtype: np.dtype[Any]) -> int:
-    if not dtype.isnative or (name := dtype.name) not in _NAMES:
+    if not dtype.isnative or (name := "bfloat16" if dtype == np.uint16 else dtype.name) not in _NAMES:
         raise ValueError(f"no kernel reads {dtype}")
     return _NAMES.index(name)
 

@@ -15,7 +15,7 @@ import numpy as np
 from gkr_hnd.crypto.commitments.tiles import Committer
 from gkr_hnd.crypto.errors import BadInput, Rejected
 from gkr_hnd.crypto.exact.matrix import Matrix, peak
-from gkr_hnd.crypto.exact.rounding import STORED_TYPES, pieces, stored_type
+from gkr_hnd.crypto.exact.rounding import STORED_TYPES, pieces, stored_type, type_name
 from gkr_hnd.crypto.header import with_header, without_header
 from gkr_hnd.protocol.registration import Model, Stage
 from gkr_hnd.protocol.wire.limits import MAX_REGISTRATION_BYTES, MAX_TOKENIZER_BYTES
@@ -52,7 +52,7 @@ def export_model(home: Home, model: Model, stages: Sequence[str], path: Path) ->
         for stage in map(model.stages.__getitem__, stages):
             for name, matrix in home.models.weights(stage).matrices.items():
                 stored = as_stored(stage, name, matrix)
-                member = _weights_member(stage, name, stored.dtype.name)
+                member = _weights_member(stage, name, type_name(stored.dtype))
                 if member not in archive.namelist():  # a tied head is there already
                     add(member, np.ascontiguousarray(stored).tobytes())
 

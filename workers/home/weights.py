@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.crypto.exact.matrix import Matrix
-from gkr_hnd.crypto.exact.rounding import stored_type
 from gkr_hnd.protocol.registration import Stage
 
 from . import files
@@ -55,9 +54,7 @@ def load_matrices(folder: Path, stage: Stage) -> dict[str, Matrix]:
     for name, path in weight_files(folder, stage).items():
         try:
             stored = np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
-            matrices[name] = as_matrix(
-                stage, name, stored.view(stored_type("bfloat16")) if stored.dtype == np.uint16 else stored
-            )
+            matrices[name] = as_matrix(stage, name, stored)
         except (OSError, ValueError, EOFError) as error:
             raise BadInput(f"{path.name} is damaged ({error}); register or import the model again") from None
     return matrices
