@@ -2,7 +2,8 @@
 
 A result that int64 cannot hold becomes 2^63 − 1. A kernel ORs together the magnitudes of all the values that
 must be within ±(2^62 − 1), and returns that as `seen`. So one test at its end, `require`, finds any that was
-not. After such a value a kernel goes on with nonsense, which it must not use as an address.
+not. After such a value a kernel goes on with nonsense, which it must not use as an address. Nor may
+it let +, − or * wrap: Numba tells LLVM that they never do, so the result, and `seen` with it, is undefined.
 """
 
 from typing import Any

@@ -75,7 +75,9 @@ def _turn(x: Any, circle: Any, out: Any) -> int:
         for i in range(half):
             a, b, cos, sin = x[row, i], x[row, half + i], circle[position, i], circle[position, half + i]
             a_cos, b_sin, b_cos, a_sin = times(a, cos), times(b, sin), times(b, cos), times(a, sin)
-            seen |= abs(a_cos) | abs(b_sin) | abs(a_cos - b_sin)
-            seen |= abs(b_cos) | abs(a_sin) | abs(b_cos + a_sin)
+            seen |= abs(a_cos) | abs(b_sin) | abs(b_cos) | abs(a_sin)
+            if seen >> 62:  # the sums could wrap
+                return int(seen)
+            seen |= abs(a_cos - b_sin) | abs(b_cos + a_sin)
             out[row, i], out[row, half + i] = rescaled(a_cos - b_sin, UNIT), rescaled(b_cos + a_sin, UNIT)
     return seen
