@@ -98,7 +98,9 @@ class Ops(ABC):
     def rms_norm(self, x: Integers, epsilon: float, weight: str, plus_one: bool = False) -> Integers:
         """The gain is the registered vector, or s more than that."""
         f, gain = self.fraction_bits, self.vector(weight)
-        return self._apply("the norm", direct.rms_norm, x, gain + (1 << f) if plus_one else gain, epsilon, f)
+        if plus_one:
+            gain = self._apply("the norm", fixedpoint.add, gain, np.array([1 << f]))
+        return self._apply("the norm", direct.rms_norm, x, gain, epsilon, f)
 
     def scale(self, x: Integers, factor: int) -> Integers:
         """RS₃₀(x·factor)"""

@@ -10,6 +10,7 @@ from gkr_hnd.crypto.exact.cores import all_cores
 from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.protocol.model import direct, fixedpoint
 from gkr_hnd.protocol.model.attention import History
+from gkr_hnd.protocol.model.ops import Execute, Parts
 
 BITS = pytest.mark.parametrize("f", [8, 20, 24])
 
@@ -90,6 +91,23 @@ def test_exact_turns(draw):
 def test_exact_turns_whose_products_cancel_past_the_bound():
     cases = [(np.array([[[a, a]]]), np.array([[2**30, 2**30 - 1]])) for a in (2**31, 2**31 + 1, 2**32, 2**34)]
     agree(kernels.pointwise.turn, plain.turn, cases)
+
+
+def test_turns_whose_sums_would_wrap_are_refused():
+    cases = [
+        (np.full((1, 1, 2), a), np.array([[2**30, sin]])) for a in (1, BOUND) for sin in (2**30, -(2**30))
+    ]
+    agree(kernels.pointwise.turn, plain.turn, cases)
+
+
+def test_a_gain_plus_one_must_be_within_the_bound():
+    def norm(weight):
+        ops = Execute(Parts(20, {}, {"gain": np.array([[weight]])}), {})
+        return ops.rms_norm(np.zeros((1, 1), np.int64), 0.0, "gain", plus_one=True)
+
+    assert norm(BOUND - 2**20) == 0
+    with pytest.raises(Overflow):
+        norm(BOUND - 2**20 + 1)
 
 
 def attend(q, k, v, scale, window, f):
