@@ -80,10 +80,10 @@ def _blocks(parties: dict[str, str]) -> dict[str, str]:
 
 
 def _text(attested: Attestation, text: Generated) -> Iterator[Line]:
-    choice = f"temperature {text.temperature}" if text.temperature else "greedy"
     cuts = f"top-k {text.top_k}, top-p {text.top_p}, min-p {text.min_p}, seed {text.seed}"
     yield "prompt", f"{text.prompt!r} ({len(text.prompt_tokens)} tokens)"
-    yield "decoding", f"{choice}, {cuts}, up to {text.max_new_tokens} tokens"
+    choice = f"temperature {text.temperature}, {cuts}" if text.temperature else "greedy"
+    yield "decoding", f"{choice}, up to {text.max_new_tokens} tokens"
     yield (
         "penalties",
         f"repetition {text.repetition_penalty}, presence {text.presence_penalty}, "

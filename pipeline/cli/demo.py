@@ -52,7 +52,7 @@ def run_demo(report: Report, home: Path | None, broker: str | None) -> None:
 
 def _tampered(receipt: bytes) -> bytes:
     signed = read_receipt(receipt)
-    decision = Receipt.decode(signed.body).decisions[1].body
+    decision = Receipt.decode(signed.body).parts[0].decisions[1].body
     body = bytearray(signed.body)
     body[body.index(decision) + len(decision) // 4] ^= 1
     return write_receipt(replace(signed, body=bytes(body)))

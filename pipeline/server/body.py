@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 
 from starlette.requests import Request
 
+from gkr_hnd.workers.home.text import json_depth
+
 from .errors import Refusal
 
 MAX_JSON_BYTES = 4 << 20
@@ -36,23 +38,14 @@ async def read_json(request: Request) -> dict[str, Any]:
 
 
 def decode(body: bytes) -> dict[str, Any]:
-    too_deep = Refusal(400, "invalid_json", f"the body is nested more than {MAX_NESTING} deep, the limit")
     try:
-        values = json.loads(
-            body.decode("utf-8-sig"), object_pairs_hook=_object, parse_float=_number, parse_constant=_constant
-        )
-    except RecursionError:
-        raise too_deep from None
+        if json_depth(text := body.decode("utf-8-sig")) > MAX_NESTING:
+            raise Refusal(400, "invalid_json", f"the body is nested more than {MAX_NESTING} deep, the limit")
+        values = json.loads(text, object_pairs_hook=_object, parse_float=_number, parse_constant=_constant)
     except ValueError as error:
         raise Refusal(400, "invalid_json", f"the body is not JSON in UTF-8: {error}") from None
     if not isinstance(values, dict):
         raise Refusal(400, "invalid_json", "the body must be a JSON object")
-    level: list[Any] = [values]
-    for _ in range(MAX_NESTING):
-        inside = (item for outer in level for item in (outer.values() if isinstance(outer, dict) else outer))
-        level = [item for item in inside if isinstance(item, dict | list)]
-    if level:
-        raise too_deep
     return values
 
 

@@ -23,7 +23,7 @@ MISTAKES = {
     "run hnd-tiny --input x.npy --broker amqp://localhost": "redis://",
     "submit hnd-tiny --input x.npy --broker amqp://localhost": "redis://",
     "run hnd-tiny": "--input",
-    "result 0123456789": "gkr-hnd status",
+    "result 0123456789": "gkr-hnd jobs",
     "register ./nowhere --name a": "nowhere",
     "register hnd-tiny --name ../a": "model name",
     "audit absent": "absent",

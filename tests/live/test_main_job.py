@@ -42,7 +42,7 @@ def test_submit_result_status_and_audit(lab, up):
     assert np.array_equal(output, expected())
 
     assert lab.cli("status", job, "--json").json["blocks"] == dict.fromkeys("0123", "accepted")
-    assert lab.cli("cancel", job, "--json").json == {"job": job, "status": "accepted"}
+    assert lab.cli("cancel", job, "--json").json.items() >= {"job": job, "status": "accepted"}.items()
     assert "shows no independence" in lab.cli("audit", "receipt", "--output", "y.npy").out
 
     receipt = bytearray((lab.folder / "receipt").read_bytes())

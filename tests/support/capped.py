@@ -37,7 +37,8 @@ def _outcome(action):
     try:
         action()
     except Error as error:
-        return f"{type(error).__name__}: {error}"
+        kind = next(kind for kind in type(error).__mro__ if kind.__name__ not in ("NoRoom", "Crowded"))
+        return f"{kind.__name__}: {error}"
     except BaseException:
         return f"crashed: {traceback.format_exc()}"
     return "not refused"

@@ -55,7 +55,7 @@ class Scene:
 def test_jobs_that_wait_for_an_absent_party_give_way_and_come_back(lab, monkeypatch, bound):
     scene = Scene(lab, monkeypatch, **{bound: 1})
     if bound == "megabytes_in_flight":
-        monkeypatch.setattr(scene.dispatcher, "_budget", lambda: 1)
+        monkeypatch.setattr(scene.dispatcher, "_limits", lambda: (8, 1))
     first, second, own, later = map(scene.submit, ["far", "far", "self", "self"])
     assert scene.after(3) == [first]  # its prover may be starting
     assert scene.after(6) == [own]

@@ -70,7 +70,7 @@ def read_text(path: Path, limit: int) -> str:
 
 def read_json(path: Path, limit: int) -> Any:
     text = read_text(path, limit)
-    if _depth(text) > MAX_JSON_DEPTH:
+    if json_depth(text) > MAX_JSON_DEPTH:
         raise BadInput(f"{path} is nested more than {MAX_JSON_DEPTH} deep")
     try:
         return json.loads(text, object_pairs_hook=_unique, parse_int=_integer)
@@ -98,7 +98,7 @@ def _integer(digits: str) -> int:
     return int(digits)
 
 
-def _depth(text: str) -> int:
+def json_depth(text: str) -> int:
     """Measured before parsing: under a raised recursion limit, which py_ecc sets, the parser would crash."""
     brackets = _NOT_BRACKETS.sub("", text)
     return max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0)

@@ -267,7 +267,7 @@ def test_no_message_can_be_changed():
     for at in range(len(argument.messages)):
         changed = replace(argument, messages=bumped(argument.messages, at)).encode()
         with refused(Reason.SUMCHECK, "does not hold"):
-            Field().verify(stage, statement, cast.job.corrections("0"), changed)
+            Field().verify(stage, statement, cast.job.corrections("0"), changed, 0)
 
 
 @pytest.mark.parametrize(
@@ -343,7 +343,7 @@ def test_the_evaluator_takes_the_largest_element_and_only_a_point_of_its_own_siz
     query = Query.decode(Signed.decode(scene().ask("0")[1].query).body)
     stage, largest = scene().job.model.stages["0"], with_entry(scene().boundaries[1], P - 1)
     last = (0, 1, 0, 0, 0, 1)  # row 2 and column 8, lowest bit first
-    evaluation = Field().evaluate(stage, replace(query, point=last * 2), witness_of(y=largest))
+    evaluation = Field().evaluate(stage, replace(query, point=last * 2), witness_of(y=largest), None)
     assert evaluation.values == (P - 1, boundary(0)[-1, -1])
     with refused(Reason.MALFORMED, "has 13 coordinates, not 12"):
-        Field().evaluate(stage, replace(query, point=(*query.point, 0)), witness_of())
+        Field().evaluate(stage, replace(query, point=(*query.point, 0)), witness_of(), None)
