@@ -134,7 +134,8 @@ def _prepare(sender: Any, **_: object) -> None:
     tune()
     if sender.concurrency > 1:  # once, where each process would otherwise load the kernels in its first task
         warm()
-        _ = EXP.entries, SILU.entries
+        for curve in (EXP, SILU):
+            curve.entries  # noqa: B018  (it is computed on first use)
     gc.freeze()  # what is loaded stays, so collections need not walk it, nor copy its pages after the fork
 
 
