@@ -14,4 +14,4 @@ def tune() -> None:
         # By default each large array goes back to the kernel, and the next one pays to fault its pages in.
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_MAX, 0)
-        mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 512 << 20)  # a small model's draft records about 300 MB
