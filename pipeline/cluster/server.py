@@ -19,10 +19,12 @@ from .child import Child
 _OLDEST = 7  # our ACLs need its selectors
 _LOG, _FAILURE = "server.log", "server.failure"
 _FORGETFUL = ("--save", "", "--appendonly", "no")  # Redis holds nothing that cannot be made again
+MOST_REPLY_BYTES = 96 << 20
 # What a connection, and all of them together, can make a provider's server hold outside its keys.
 _BUFFERS = (
     *("--proto-max-bulk-len", "16mb", "--client-query-buffer-limit", "64mb"),
-    *("--client-output-buffer-limit", "normal", "96mb", "0", "0", "--maxmemory-clients", "2gb"),
+    *("--client-output-buffer-limit", "normal", str(MOST_REPLY_BYTES), "0", "0"),
+    *("--maxmemory-clients", "2gb"),
 )
 
 

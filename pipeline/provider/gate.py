@@ -10,7 +10,6 @@ import socket
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +25,7 @@ from .calls import Refusal, Refused, Verb, keep_alive, pack
 from .certificate import server_context
 from .enrolling import enrol, invited, require_open
 from .offering import Offering
+from .relay import PIECE, Reader, Share, Writer, relay
 from .warden import Warden
 
 log = logging.getLogger("gkr_hnd")
@@ -37,11 +37,7 @@ _MOST_WORDS, _LONGEST_WORD = 5, 4096
 
 MOST_CONNECTIONS = 128  # of a customer or an evaluator
 _WEIGH_EVERY = 1 << 20  # bytes that a member sends
-_PIECE = 1 << 20
 _LINGER = 60  # seconds
-
-Reader = asyncio.StreamReader
-Writer = asyncio.StreamWriter
 
 
 class Gate:
@@ -54,6 +50,7 @@ class Gate:
         self._unweighed: Counter[str] = Counter()
         self._scales: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._packing: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._shares: defaultdict[str, Share] = defaultdict(Share)  # by user name
 
     async def serve(self, listener: socket.socket) -> None:
         listener.setblocking(False)
@@ -161,30 +158,28 @@ class Gate:
             await asyncio.to_thread(export_model, self._home, model, stages, path)
             writer.write(b"$%d\r\n" % path.stat().st_size)
             with path.open("rb") as bundle:
-                while data := bundle.read(_PIECE):
+                while data := bundle.read(PIECE):
                     if not self._home.members.get(member.name):
                         raise ConnectionAbortedError("the party has been removed")
                     writer.write(data)
                     await writer.drain()
 
     async def _relay(self, member: Member, words: list[bytes], reader: Reader, writer: Writer) -> None:
-        replies, commands = await asyncio.open_unix_connection(self._server, limit=_PIECE)
-        with closing(commands):
-            commands.write(pack(*words))
-            # A server that has just started again knows no users. The member is to try again.
-            if (first := await replies.readuntil()).startswith(b"-"):
-                return
-            writer.write(first)
-            meter = None if member.kind == Role.PROVER else partial(self._meter, member)
-            await _either(_pump(reader, commands, meter), _pump(replies, writer))
+        if member.kind == Role.PROVER:  # a host of the provider's own
+            await relay(self._server, pack(*words), reader, writer, None, None)
+        else:
+            share, meter = self._shares[user_name(member.identity)], partial(self._meter, member)
+            await relay(self._server, pack(*words), reader, writer, share, meter)
 
     async def _meter(self, member: Member, size: int) -> None:
         """All of a member's connections wait while it is weighed, so it cannot outrun the scales."""
+        if (user := user_name(member.identity)) in self._warden.full:
+            return  # it can add nothing, and the warden's own round sees when it holds less
         self._unweighed[member.name] += size
         if self._unweighed[member.name] >= _WEIGH_EVERY:
             async with self._scales[member.name]:
                 if self._unweighed[member.name] >= _WEIGH_EVERY:
-                    await asyncio.to_thread(self._warden.weigh, [user_name(member.identity)])
+                    await asyncio.to_thread(self._warden.weigh, [user])
                     self._unweighed[member.name] = 0
 
 
@@ -203,24 +198,3 @@ async def _read_command(reader: Reader) -> list[bytes]:
 
 def _reply(writer: Writer, data: bytes) -> None:
     writer.write(b"$%d\r\n%b" % (len(data), data))
-
-
-async def _pump(
-    source: Reader, target: Writer, meter: Callable[[int], Awaitable[None]] | None = None
-) -> None:
-    while data := await source.read(_PIECE):
-        target.write(data)
-        await target.drain()
-        if meter:
-            await meter(len(data))
-
-
-async def _either(*pumps: Awaitable[None]) -> None:
-    """Until one ends."""
-    tasks = [asyncio.ensure_future(pump) for pump in pumps]
-    try:
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)

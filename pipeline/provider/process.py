@@ -22,7 +22,7 @@ from gkr_hnd.workers.home.identity import Role
 from ..formats.terminal import Notices
 from .gate import Gate
 from .invitation import Address
-from .offering import Offering
+from .offering import Noticeboard, Offering
 from .providing import READY, open_port
 from .usher import Usher
 from .warden import Warden
@@ -48,6 +48,7 @@ def main(path: str, address: str, *withheld: str) -> None:
     # Before the port opens, or members would be told that they are unknown.
     _repeat(warden.follow, _FOLLOW).wait()
     _repeat(lambda: warden.weigh(warden.members), _WEIGH)
+    _repeat(Noticeboard(offering, broker).update, _FOLLOW)
     _repeat(Usher(offering, Store(broker, home.key(Role.PROVER)), warden).tick, 0)
     gate, listener = Gate(offering, warden, Path(broker.options["path"])), open_port(Address.parse(address))
     (home.run / READY).touch()

@@ -60,8 +60,11 @@ class Warden:
             self._stamp = stamp
 
     def weigh(self, users: Iterable[str]) -> None:
-        """A member whose own keys take too much can add nothing, until they take less."""
-        with self._turn, self._broker.faults():
+        """A member whose own keys take too much can add nothing, until they take less.
+
+        Counting takes long, so it is done out of turn. A count that is stale by then yields to the next.
+        """
+        with self._broker.faults():
             # A further prover host writes under the provider's key, and is the provider's own.
             weighed = {u: m for u in users if (m := self.members.get(u)) and m.kind != Role.PROVER}
             for user, keys in _own_keys(self._redis, weighed).items():
@@ -69,9 +72,10 @@ class Warden:
                 for key in keys[:MOST_KEYS]:
                     pipe.memory_usage(key, samples=0)
                 full = len(keys) > MOST_KEYS or sum(filter(None, pipe.execute())) > self.own_bytes
-                if full != (user in self.full):
-                    self._grant(user, full)
-                    self.full ^= {user}
+                with self._turn:
+                    if user in self.members and full != (user in self.full):
+                        self._grant(user, full)
+                        self.full ^= {user}
                 if full:
                     self._complaints.warn(f"{member.name} holds too much in Redis, and can add nothing")
                 if member.customer:  # the oldest stay, and an honest customer sends the others again
@@ -93,7 +97,7 @@ class Warden:
 
     def _grant(self, user: str, full: bool) -> None:
         if (member := self.members[user]).customer:
-            rules = customer_rules(member.identity, [self._key.public, *self.evaluators])
+            rules = customer_rules(member.identity, self._key.public, self.evaluators)
         else:
             rules = party_rules(
                 {Role.PROVER: self._key.public} if member.kind == Role.PROVER else member.identity

@@ -3,14 +3,14 @@
 They keep parties from delaying each other. No verdict rests on them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from gkr_hnd.crypto.keys import key_id
 from gkr_hnd.workers.home.files import check_name
 from gkr_hnd.workers.home.identity import Identity, Role
 from gkr_hnd.workers.home.members import fingerprint
 
-from .queues import POOL_ROLES, event_exchange, outbox
+from .queues import POOL_ROLES, event_exchange, offered_table, outbox, workers_table
 
 # Any key id. Peers are not listed: a request names them, and provers need not know each other.
 _ANY = "?" * 16
@@ -50,12 +50,13 @@ def party_rules(identity: Identity, database: int = 0) -> list[str]:
     )
 
 
-def customer_rules(identity: Identity, serving: Iterable[bytes]) -> list[str]:
-    """Its own keys, and what the `serving` keys hold for it. Not INFO, which counts everyone's."""
+def customer_rules(identity: Identity, provider: bytes, evaluators: Sequence[bytes]) -> list[str]:
+    """Its own keys, and what those who serve it hold for it. Not INFO, which counts everyone's."""
     verifier = identity[Role.VERIFIER]
     owners = [key_id(identity[role]) for role in (Role.VERIFIER, Role.EVALUATOR)]
     queues = [f"~{owner}.queue.*" for owner in owners]
-    kept = [f"%R~{key_id(key)}.public.{part}" for key in serving for part in (f"{owners[0]}.*", "workers")]
+    kept = [f"%R~{key_id(key)}.public.{owners[0]}.*" for key in (provider, *evaluators)]
+    kept += [f"%R~{table}" for table in (offered_table(provider), *map(workers_table, evaluators))]
     return [
         *("resetchannels", f"&/0.{event_exchange(verifier)}/*", "-@all"),
         *("+ping", "+time", "+publish", "+psubscribe"),

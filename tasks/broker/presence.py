@@ -14,6 +14,7 @@ from gkr_hnd.protocol.wire.encoding import Between, Record, Time
 from gkr_hnd.protocol.wire.signed import Signed
 
 from .connection import Broker
+from .queues import offered_table, workers_table
 from .store import probe
 
 INTERVAL = 1.0  # between a worker's announcements
@@ -55,29 +56,38 @@ class Monitor:
     def announce(self, key: SecretKey, node: str, queues: Sequence[str], processes: int) -> None:
         with self._broker.faults():
             presence = Presence(node, tuple(queues), processes, self._redis.time()[0])
-            table = _table(key.public)
+            table = workers_table(key.public)
             pipe = self._redis.pipeline(transaction=False)
             pipe.hset(table, node, Signed.by(key, presence).encode()).expire(table, _FRESH).execute()
 
+    def offer(self, key: SecretKey, workers: Iterable[Presence]) -> None:
+        """These are all that the provider's customers see."""
+        table, pipe = offered_table(key.public), self._redis.pipeline()
+        pipe.delete(table)
+        for worker in workers:
+            pipe.hset(table, worker.node, Signed.by(key, worker).encode())
+        with self._broker.faults():
+            pipe.expire(table, _FRESH).execute()
+
     def retire(self, owner: bytes, *nodes: str) -> None:
         with self._broker.faults():
-            self._redis.hdel(_table(owner), *nodes)
+            self._redis.hdel(workers_table(owner), *nodes)
 
     def prune(self, owner: bytes) -> None:
         """Remove what killed workers left."""
         with self._broker.faults():
-            listed = self._redis.hkeys(_table(owner))
+            listed = self._redis.hkeys(workers_table(owner))
         if len(listed) < 2:  # the caller's own
             return
         if dead := set(listed) - {worker.node.encode() for worker in self.workers(owner)}:
             self.retire(owner, *dead)
 
     def workers(self, owner: bytes) -> list[Presence]:
+        offered = self._broker.customer and owner == self._broker.provider
+        table = offered_table(owner) if offered else workers_table(owner)
         with self._broker.faults():
             try:
-                (now, _), entries = (
-                    self._redis.pipeline(transaction=False).time().hvals(_table(owner)).execute()
-                )
+                (now, _), entries = self._redis.pipeline(transaction=False).time().hvals(table).execute()
             except NoPermissionError:
                 if not self._broker.customer:
                     raise
@@ -121,7 +131,3 @@ class Monitor:
         return Memory(
             used if isinstance(used, int) else 0, limit if isinstance(limit, int) and limit else math.inf
         )
-
-
-def _table(owner: bytes) -> str:
-    return f"{key_id(owner)}.public.workers"

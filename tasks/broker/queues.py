@@ -20,6 +20,15 @@ def outbox(verifier: bytes) -> str:
     return f"{key_id(verifier)}.outbox"
 
 
+def workers_table(owner: bytes) -> str:
+    return f"{key_id(owner)}.public.workers"
+
+
+def offered_table(provider: bytes) -> str:
+    """What customers read in place of the provider's `workers_table`, which names every model's queues."""
+    return f"{key_id(provider)}.public.offered"
+
+
 def event_exchange(customer: bytes | None) -> str:
     """A customer, given by its verifier's key, has one of its own."""
     return f"{key_id(customer)}.celeryev" if customer else "celeryev"
