@@ -70,12 +70,15 @@ def ask(
     question: Question,
     options: Options,
     stream: bool,
+    limit: int | None = None,
 ) -> str:
-    """The job's id."""
+    """The job's id. Unless the options give a length, it stays within `limit` tokens if the prompt does."""
     given = _checked(options)
     count, stop, usual = given.pop("max_new_tokens", None), given.pop("stop", ()), requester.NEW_TOKENS
     if defaults := question.defaults:
         given, usual = _with_defaults(given, defaults), defaults.max_new_tokens or CHAT_TOKENS
+    if limit:
+        usual = max(1, min(usual, limit - len(question.tokens) + 1))  # the last new token is no input
     decoding, key = requester.decoding_options(**given), home.key(Role.CLIENT)
 
     def order(seed: int) -> Order:

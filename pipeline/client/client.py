@@ -24,6 +24,7 @@ from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Entry, Ledger, Order, Status
 
 from . import arguments, asking
+from .allowed import Allowed
 from .answer import answer
 from .asking import Messages, Options
 from .auditing import audit_at_home, read_options
@@ -52,7 +53,7 @@ class Client:
         self._url = arguments.optional(arguments.text, "broker", broker)
         with _files():
             self._home = Home.open(arguments.optional(arguments.path, "home", home))
-        self._ledger = Ledger(self._home.path)
+        self._ledger, self._allowed = Ledger(self._home.path), Allowed(self._home)
 
     def register(
         self,
@@ -456,8 +457,10 @@ class Client:
         stream: bool = False,
     ) -> str:
         (model, terms), home = self._terms(name, expires_in), self._home
-        self._broker()  # a malformed URL is refused before there is a job
-        return asking.ask(home, self._ledger, model, name, terms, question(home, model), options, stream)
+        broker = self._broker()  # a malformed URL is refused before there is a job
+        asked = question(home, model)
+        limit = self._allowed.tokens(broker) if options.get("max_new_tokens") is None else None
+        return asking.ask(home, self._ledger, model, name, terms, asked, options, stream, limit)
 
     def _follow(
         self, entry: Entry, timeout: float, serve: bool, progress: Callable[[JobStatus], None] | None

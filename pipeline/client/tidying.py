@@ -95,11 +95,11 @@ def _no_model_is_added(home: Home) -> Iterator[None]:
 
 
 def _served(home: Home, broker: Broker) -> Counter[bytes]:
-    """By model, the posted jobs that this home has begun for other clients. Empty if the broker is away."""
+    """By model, the other clients' jobs that this home knows of. Empty if the broker is away."""
     requests: dict[bytes, Request] = {}
     for key in (home.keys[role] for role in (Role.PROVER, Role.EVALUATOR) if role in home.keys):
         with suppress(Unavailable):
-            for posted in Store(broker, key).held_requests():
+            for posted in Store(broker, key).live_requests():
                 with suppress(Rejected):
                     request = _request(Signed.receive(posted))
                     requests[request.digest()] = request

@@ -16,6 +16,7 @@ from gkr_hnd.crypto.keys import key_id
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.relations import relation_of
 from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.tasks.broker.allowance import too_large
 from gkr_hnd.tasks.broker.message import Boundary, Cause, Failure, Message, Step, unwrap
 from gkr_hnd.tasks.broker.queues import outbox
 from gkr_hnd.tasks.broker.store import Store
@@ -177,10 +178,7 @@ class Usher:
                 f"{settings.customer_tokens:,}; shorten the prompt, or ask for fewer new tokens"
             )
         if size > settings.customer_megabytes * 1e6:
-            return (
-                f"the job needs {size / 1e6:,.1f} MB in Redis, and the provider's limit is "
-                f"{settings.customer_megabytes:,} MB; send fewer tokens"
-            )
+            return too_large(size, settings.customer_megabytes)
         if len(line.jobs) >= settings.customer_jobs:
             return f"the provider's limit is {settings.customer_jobs} open jobs; wait for one, or cancel it"
         return None

@@ -70,6 +70,7 @@ class Catalogue:
         return model
 
     def _listed(self, name: str, model: Model) -> Listed:
+        context, allowed = model.family.context, self._client._allowed.tokens(self._client._broker())
         return Listed(
             id=name,
             object="model",
@@ -77,6 +78,6 @@ class Catalogue:
             owned_by=self._home.name_of(model.registrar),
             model_id=model.id.hex(),
             basis=str(self._home.basis(model)),
-            max_model_len=model.family.context,
+            max_model_len=min(context, allowed or context),
             chat=bool(model.language.template),
         )

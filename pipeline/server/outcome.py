@@ -1,11 +1,10 @@
 """What became of a job, and which parties had a hand in it."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 
 from gkr_hnd.crypto.errors import Error, Overflow, Reason, Unavailable
 from gkr_hnd.protocol.job import Job
-from gkr_hnd.tasks.broker.store import Store
+from gkr_hnd.tasks.broker.allowance import TOO_LARGE
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Status
@@ -41,7 +40,7 @@ def failure(client: Client, job: str, error: Error) -> Refusal:
         # The one status that no client sends again: LangChain's repeats a 422, and others a 409 or a 502.
         return Refusal(400, "rejected", message, None, parties=parties, **where)
     if status.status == Status.FAILED:
-        if too_long := _beyond_allowance(client, client._job(client._entry(job))):
+        if too_long := _beyond_allowance(client, client._job(client._entry(job)), status.detail or ""):
             return Refusal(400, "context_length_exceeded", too_long, job=job)
         message = f"the job failed ({place}), says {status.sender or 'this home'}; nobody was caught cheating"
         http, code = (400, "overflow") if isinstance(error, Overflow) else (503, "failed")
@@ -54,16 +53,16 @@ def failure(client: Client, job: str, error: Error) -> Refusal:
     return refusal_of(error)
 
 
-def _beyond_allowance(client: Client, job: Job) -> str | None:
+def _beyond_allowance(client: Client, job: Job, detail: str) -> str | None:
     """The provider's refusal in our own words. Sending such a job again cannot help."""
-    with suppress(Unavailable):
-        store = Store(client._broker(), client._home.key(Role.VERIFIER))
-        if (allowance := store.allowance(store.key.public)) and job.rows[-1] > allowance.tokens:
-            return (
-                f"the job may reach {job.rows[-1]:,} tokens, and the provider's limit is "
-                f"{allowance.tokens:,}; shorten the prompt, or lower `max_tokens`"
-            )
-    return None
+    if not (broker := client._broker()).customer:
+        return None
+    if (limit := client._allowed.tokens(broker, fresh=True)) and job.rows[-1] > limit:
+        return (
+            f"the job may reach {job.rows[-1]:,} tokens, and the provider's limit is {limit:,}; "
+            "shorten the prompt, or lower `max_tokens`"
+        )
+    return found[0] if (found := TOO_LARGE.search(detail)) else None
 
 
 def _suspects(home: Home, job: Job, status: JobStatus) -> list[str]:

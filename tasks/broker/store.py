@@ -13,6 +13,7 @@ At a provider's broker, JOB starts with the key id of the job's verifier, for th
 import json
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import wraps
 from itertools import chain
@@ -110,8 +111,11 @@ class Store:
     @_guarded
     def post_request(self, job: Job, posting: Signed | None = None) -> None:
         """Parties work on a job, and keep its blobs, only while its request is posted."""
-        key = self._request_key(self._owner, job.root)
-        self.redis.set(key, (posting or job.signed).encode(), ex=_lifetime(job, grace=0))
+        pipe, seconds = self.redis.pipeline(transaction=False), _lifetime(job, grace=0)
+        if self.broker.customer and job.root != job.id:  # so the provider knows of it between segments too
+            pipe.set(self._request_key(self._owner, job.id), job.signed.encode(), ex=seconds)
+        pipe.set(self._request_key(self._owner, job.root), (posting or job.signed).encode(), ex=seconds)
+        pipe.execute()
 
     @_guarded
     def withdraw_request(self, root: bytes) -> None:
@@ -236,14 +240,20 @@ class Store:
         return found
 
     @_guarded
-    def held_requests(self) -> list[bytes]:
-        """What is posted for the live jobs of which this key holds anything."""
-        pipe = self.redis.pipeline(transaction=False)
-        for verifier, root in self.held(4096):
-            pipe.getrange(self._request_key(verifier, root), 0, MAX_REQUEST_BYTES)
-        # One client's key of another type must not hide the others' jobs.
-        replies = pipe.execute(raise_on_error=False)
-        return [posted for posted in replies if posted and isinstance(posted, bytes)]
+    def live_requests(self) -> list[bytes]:
+        """What is posted for the jobs of which this key holds anything. A provider sees every job's."""
+        from redis import ResponseError
+
+        if self.broker.provider and self.broker.socket:
+            keys = self.redis.scan_iter(f"{'?' * 16}.public.*.request", count=4096)
+        else:
+            keys = (self._request_key(verifier, root) for verifier, root in self.held(4096))
+        found = []
+        # One by one, so that no client can hide the others' jobs with long keys, or with one of another type.
+        for key in keys:
+            with suppress(ResponseError):
+                found.append(self.redis.getrange(key, 0, MAX_REQUEST_BYTES))
+        return list(filter(None, found))
 
     def private(self, root: bytes) -> str:
         return f"{self._owner}.private.{root.hex()}"

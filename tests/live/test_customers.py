@@ -1,5 +1,6 @@
 """Customers of one provider are strangers to each other, and each has limits."""
 
+import asyncio
 import time
 from dataclasses import replace
 
@@ -14,9 +15,12 @@ from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.crypto.keys import SecretKey, key_id
 from gkr_hnd.pipeline import BadInput, Client, Unavailable
 from gkr_hnd.pipeline.cluster.server import Server
+from gkr_hnd.pipeline.provider.certificate import ensure_certificate
+from gkr_hnd.pipeline.provider.gate import Gate
 from gkr_hnd.pipeline.provider.offering import Offering
 from gkr_hnd.pipeline.provider.usher import Usher
 from gkr_hnd.pipeline.provider.warden import Warden
+from gkr_hnd.pipeline.server.outcome import failure
 from gkr_hnd.protocol.wire.messages import Assignment
 from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.tasks.broker.allowance import Allowance, allowance_key
@@ -25,10 +29,11 @@ from gkr_hnd.tasks.broker.message import Boundary, Failure, Message, Step, unwra
 from gkr_hnd.tasks.broker.queues import compose_queue, outbox, stage_queue
 from gkr_hnd.tasks.broker.store import Store
 from gkr_hnd.tasks.delivery import Site, handle
+from gkr_hnd.tasks.dispatcher import Dispatcher
 from gkr_hnd.workers import requester
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
-from gkr_hnd.workers.home.members import CUSTOMER, Member
+from gkr_hnd.workers.home.members import CUSTOMER, Member, user_name
 
 JOBS, TOKENS = 2, 64
 
@@ -120,8 +125,11 @@ def test_a_job_over_a_limit_is_refused_by_name_and_jobs_over_the_count_wait(prov
         with pytest.raises(Unavailable, match=f"may reach 65 tokens, and the provider's limit is {TOKENS}"):
             client.run("small", np.zeros((TOKENS + 1, SMALL.width)), timeout=PATIENCE)
         width = Home(provider.path).models.find("hnd-tiny").family.width
-        with pytest.raises(Unavailable, match="MB in Redis, and the provider's limit is 2 MB"):
+        with pytest.raises(Unavailable, match="MB in Redis, and the provider's limit is 2 MB") as refused:
             client.run("hnd-tiny", np.zeros((TOKENS, width)), timeout=PATIENCE)
+    served = failure(client, refused.value.job, refused.value)
+    assert (served.status, served.code) == (400, "context_length_exceeded")
+    assert "the provider's limit is 2 MB" in str(served)
 
 
 def test_a_customer_that_floods_is_stopped_and_starves_nobody(provider):
@@ -142,6 +150,34 @@ def test_a_customer_that_floods_is_stopped_and_starves_nobody(provider):
     assert np.array_equal(Client(honest).run("small", small_input(), timeout=PATIENCE).output, small_output())
     flood.delete(*held)
     wait_for(lambda: not provider.lab.cli("status", "--json", home=flooder).json["problem"], "room again")
+
+
+def test_a_customer_that_asks_for_huge_replies_waits_and_the_others_do_not(provider):
+    hog, honest = provider.admit("hog"), provider.admit("modest")
+    options = Broker.of(Home(hog)).options | {"retry": None, "socket_timeout": 1}
+    key, impatient = (
+        f"{ids(hog)[Role.VERIFIER]}.public.x",
+        redis.Redis.from_pool(redis.ConnectionPool(**options)),
+    )
+    connect(hog).hset(key, "field", bytes(1_000_000))
+    with pytest.raises(redis.ConnectionError):
+        connect(hog).hmget(key, ["field"] * 120)
+    with pytest.raises(redis.TimeoutError):
+        impatient.ping()
+    assert np.array_equal(Client(honest).run("small", small_input(), timeout=PATIENCE).output, small_output())
+
+
+def test_a_generation_keeps_its_model_from_being_removed_between_segments(provider):
+    client = Client(path := provider.admit("talker"))
+    job = client.submit_prompt("hnd-tiny", "ROMEO:", max_new_tokens=2)
+    site = Site(Home(path), Broker.of(Home(path)))
+    (dispatcher := Dispatcher(site)).tick()
+    site.store(Role.VERIFIER).withdraw_request(site.ledger.item(job, "root"))  # as before the next segment
+    with pytest.raises(BadInput, match=r"needed by other parties' jobs \(1\)"):
+        provider.client.remove("hnd-tiny")
+    client.cancel(job)
+    dispatcher.finish()
+    assert not provider.redis.keys(f"{ids(path)[Role.VERIFIER]}.*.request")
 
 
 class Customer:
@@ -278,6 +314,31 @@ def test_one_customers_damaged_request_does_not_hide_anothers_job_from_remove(de
     eve.store.redis.hset(request, "a", "hash")
     with pytest.raises(BadInput, match=r"needed by other parties' jobs \(1\)"):
         Client(desk.home.path).remove("small")
+
+
+def test_a_job_that_no_prover_has_begun_keeps_its_model_from_being_removed(desk):
+    alice = Customer(desk, "alice")
+    job = alice.start(alice.job())
+    with pytest.raises(BadInput, match=r"needed by other parties' jobs \(1\)"):
+        Client(desk.home.path).remove("small")
+    alice.store.withdraw_request(job.root)
+    assert Client(desk.home.path).remove("small").kind == "model"
+
+
+def test_a_full_customer_is_not_weighed_for_what_it_sends_and_weighing_holds_up_nobody(desk, monkeypatch):
+    user, warden = user_name((eve := Customer(desk, "eve")).identity), desk.warden
+    ensure_certificate(desk.home)
+    gate, scans, scan = Gate(Offering(desk.home, ()), warden, desk.broker.socket), [], redis.Redis.scan_iter
+
+    def noted(*words, **options):
+        scans.append(warden._turn.locked())
+        return scan(*words, **options)
+
+    monkeypatch.setattr(redis.Redis, "scan_iter", noted)
+    desk.redis.mset({f"{key_id(eve.verifier)}.private.{index}": "" for index in range(8193)})
+    for _ in range(3):
+        asyncio.run(gate._meter(warden.members[user], 1 << 20))
+    assert (warden.full, scans) == ({user}, [False])
 
 
 def test_a_prover_serves_only_on_the_providers_allowance(desk):
