@@ -22,13 +22,15 @@ _ROWS = 128  # at which widths are compared
 
 
 def draw(figures: Figures, path: Path) -> None:
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    by_rows, by_width = figure.subplots(1, 2, sharey=True)
+    models = [figures[name] for name in ("hnd-32m", "hnd-124m", "7b-block") if name in figures]
+    panels = min(2, len(models))  # one width alone makes no line
+    figure = Figure(figsize=(3 + 3.5 * panels, 4.2), layout="constrained")
+    by_rows, *others = figure.subplots(1, panels, sharey=True, squeeze=False)[0]
     blocks = figures["hnd-32m"]["blocks"]
     _panel(by_rows, "HND-32M block", "T", [block["tokens"] for block in blocks], blocks)
-    models = [figures[name] for name in ("hnd-32m", "hnd-124m", "7b-block") if name in figures]
-    blocks = [block for model in models for block in model["blocks"] if block["tokens"] == _ROWS]
-    _panel(by_width, f"One block at T = {_ROWS}", "d", [model["width"] for model in models], blocks)
+    for by_width in others:
+        blocks = [block for model in models for block in model["blocks"] if block["tokens"] == _ROWS]
+        _panel(by_width, f"One block at T = {_ROWS}", "d", [model["width"] for model in models], blocks)
     by_rows.set_ylabel("time ÷ replay of the block")
     by_rows.legend(frameon=False)
     with files.writing(path) as file:
