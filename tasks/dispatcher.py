@@ -26,6 +26,7 @@ from .delivery import Site
 
 TICK = 0.02
 _LOOK = 0.5  # seconds between looks at who is absent, while jobs queue
+_BEHIND = 5  # times its patience that a job waits, while the home's own workers have tasks to take
 
 
 def patience(entry: Entry) -> float:
@@ -39,7 +40,8 @@ class Dispatcher:
     def __init__(self, site: Site):
         self._site, self._ledger, self._store = site, site.ledger, site.store(Role.VERIFIER)
         self._monitor, self._lock = Monitor(site.broker), site.home.lock("dispatcher")
-        self._next_expiry = self._next_look = 0.0
+        self._next_expiry = self._next_look = self._next_count = 0.0
+        self._backlog = False
         self._absences, self._out_of_turn = Absences(self._monitor), False
 
     def tick(self) -> None:
@@ -54,7 +56,8 @@ class Dispatcher:
         for entry in self._ledger.ended_but_posted():
             self._withdraw(entry)
         for entry in running:
-            if abs(time.time() - entry.touched) > patience(entry):
+            waited = abs(time.time() - entry.touched) / patience(entry)
+            if waited > _BEHIND or (waited > 1 and not self._behind()):
                 self._send(entry)
         self._admit(running)
 
@@ -66,6 +69,23 @@ class Dispatcher:
         with closing(self), suppress(Error, OSError):
             for entry in self._ledger.ended_but_posted() if self._lock.acquire() else ():
                 self._withdraw(entry)
+
+    def _behind(self) -> bool:
+        """Whether tasks wait for this home's own workers, who will decide something unasked.
+
+        Sending a job again repeats its every step. Over a slow link those repeats would come faster than
+        the workers clear them, and crowd out the steps that are new.
+        """
+        if time.monotonic() >= self._next_count:
+            keys = self._site.home.keys
+            served = self._monitor.processes(
+                keys[r].public for r in (Role.VERIFIER, Role.EVALUATOR) if r in keys
+            )
+            self._backlog, self._next_count = (
+                any(self._monitor.depths(list(served))),
+                time.monotonic() + _LOOK,
+            )
+        return self._backlog
 
     def _withdraw(self, entry: Entry) -> None:
         segments = (self._ledger.item(entry.id, name) for name in ("retired", "root"))

@@ -1,5 +1,7 @@
 """Admission, on a real server, while one of two provers is away. Workers only announce themselves."""
 
+import time
+
 import numpy as np
 import pytest
 from support.live_harness import INPUT
@@ -95,3 +97,23 @@ def test_a_prover_keeps_a_model_that_a_clients_job_needs(lab, monkeypatch):
     scene.client.cancel(job)
     scene.after(1)
     assert Client(scene.far.path).remove("hnd-tiny").size > 1e6
+
+
+def test_a_job_is_not_sent_again_while_its_own_workers_are_behind(lab, monkeypatch):
+    scene = Scene(lab, monkeypatch)
+    scene.submit("self")
+    scene.after(1)
+    (first,) = scene.server.redis.keys("*.queue.prover.*")
+    own = next(pool for pool in Plan(scene.home).pools() if pool.label == "verifier").queues[0]
+
+    def sent_after(patiences):
+        (entry,) = scene.client._ledger.listed(0)
+        with scene.client._ledger.transaction() as db:
+            db.execute("UPDATE jobs SET touched = ?", (time.time() - patiences * dispatcher.patience(entry),))
+        scene.after(1)
+        return scene.server.redis.llen(first)
+
+    scene.server.redis.lpush(own, b"a task")
+    assert [sent_after(2), sent_after(6)] == [1, 2]
+    scene.server.redis.delete(own)
+    assert sent_after(2) == 3
