@@ -13,12 +13,12 @@ from gkr_hnd.workers.home import files
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.text import read_body
 
-from .client import Client
+from .methods.models import Models
 
 log = logging.getLogger("gkr_hnd")
 
 
-def find_or_register(client: Client, name: str, progress: Callable[[int, int], None]) -> str:
+def find_or_register(client: Models, name: str, progress: Callable[[int, int], None]) -> str:
     """What to ask for the model by. A bare word that is no folder is a mistyped name, not a download."""
     home, folder = client._home, Path(name).expanduser()
     try:
@@ -32,7 +32,7 @@ def find_or_register(client: Client, name: str, progress: Callable[[int, int], N
 
 
 def register_once(
-    client: Client, checkpoint: str, name: str | None, progress: Callable[[int, int], None] | None
+    client: Models, checkpoint: str, name: str | None, progress: Callable[[int, int], None] | None
 ) -> str:
     """What to ask for the checkpoint's model by. It gets `name` only if it has to be registered."""
     home = client._home

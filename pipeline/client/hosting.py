@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING
 
 from gkr_hnd.crypto.errors import BadInput
 from gkr_hnd.protocol.registration import Model
@@ -13,15 +12,13 @@ from ..cluster.pools import parse_size
 from ..provider.invitation import Address
 from ..provider.providing import Service, service
 from .first_use import register_once
-
-if TYPE_CHECKING:
-    from .client import Client
+from .methods.models import Models
 
 Progress = Callable[[int, int], None]
 
 
 def prepare(
-    client: "Client",
+    client: Models,
     models: Sequence[str],
     name: str | None,
     listen: str,
@@ -43,7 +40,7 @@ def prepare(
     )
 
 
-def _model(client: "Client", word: str, name: str | None, progress: Progress | None) -> Model:
+def _model(client: Models, word: str, name: str | None, progress: Progress | None) -> Model:
     home = client._home
     try:
         model = home.models.find(word)
