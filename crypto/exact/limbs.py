@@ -14,6 +14,7 @@ from ..field import P, Scalar, Vector
 from .matrix import Floats, Integers
 
 LIMBS = 16
+_MOST_ROWS = 1 << 21  # so many products of two limbs sum to less than 2^53
 
 
 def to_limbs(scalars: Iterable[Scalar]) -> Floats:
@@ -27,12 +28,14 @@ def _to_scalars(digits: Integers) -> Vector:
 
 
 def weigh_rows(weights: Vector, limbs: Floats) -> Vector:
-    """weights @ table in F_p, by BLAS, given the table's limbs. Exact for up to 2^21 rows."""
+    """weights @ table in F_p, by BLAS, given the table's limbs."""
     return weigh_limbs(to_limbs(weights), limbs)
 
 
 def weigh_limbs(weights: Floats, limbs: Floats) -> Vector:
     """The same, given the limbs of the weights too."""
+    if len(weights) > _MOST_ROWS:
+        raise ValueError(f"cannot weigh {len(weights)} rows exactly")
     parts = np.tensordot(weights, limbs, (0, 0)).astype(np.int64)  # (limb, column, limb)
     digits = np.zeros((2 * LIMBS + 2, limbs.shape[1]), np.int64)
     for k, part in enumerate(parts):
