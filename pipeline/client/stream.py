@@ -62,6 +62,8 @@ class Stream(Iterator[str]):
                 else:
                     if seen == (seen := ledger.item(self.job, "tokens")) or not seen or not job.stopping:
                         continue
+                    if not job.model.pieces:  # its text is the tokenizer's, which reads all tokens at once
+                        continue
                     text = job.stopping.text(Text.decode(seen).tokens)
                     piece, read = decoder.decode(text[read:]), max(read, len(text))
                 if piece:
