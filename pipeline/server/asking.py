@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from gkr_hnd.crypto.errors import Error
 
@@ -70,8 +70,8 @@ class Asking:
                 result = wait()
             except Error as error:
                 raise failure(self._client, self.job, error) from None
-            assert result.generated
-            return Answer(result.generated, result.reused_tokens, verification(self._client, result))
+            generated = cast(Generated, result.generated)  # only generations are submitted here
+            return Answer(generated, result.reused_tokens, verification(self._client, result))
         except Exception as error:
             self.cancel()
             return refusal_of(error).with_traceback(None)

@@ -10,7 +10,7 @@ import threading
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
 from gkr_hnd.crypto.errors import BadInput, Unavailable
 from gkr_hnd.protocol.wire.limits import MAX_PROMPT_BYTES
@@ -92,9 +92,7 @@ class _Sandbox:
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
                 start_new_session=True,  # Ctrl-C is for the caller
             )
-        requests, answers = self._process.stdin, self._process.stdout
-        assert requests
-        assert answers
+        requests, answers = (cast(IO[bytes], pipe) for pipe in (self._process.stdin, self._process.stdout))
         while line:
             line = line[requests.write(line) :]
         answer = bytearray()
