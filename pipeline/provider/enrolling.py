@@ -1,33 +1,33 @@
 """The provider's side of an invitation: making one, and taking in the party that uses it."""
 
-import re
 import secrets
 import time
 from dataclasses import replace
 
 from gkr_hnd.crypto.errors import BadInput, Rejected
+from gkr_hnd.crypto.header import with_header
 from gkr_hnd.crypto.keys import key_id
 from gkr_hnd.workers.home import files
 from gkr_hnd.workers.home.home import SELF, Home
-from gkr_hnd.workers.home.members import Member, fingerprint, matches
-from gkr_hnd.workers.home.text import read_text
+from gkr_hnd.workers.home.members import KINDS, Member, fingerprint, is_fingerprint, matches
+from gkr_hnd.workers.home.text import read_after_header
 
 from .calls import Refusal, Refused
 from .certificate import pin
-from .invitation import KINDS, SECRET_BYTES, Address, Application, Enrolment, Invitation, format_invitation
+from .invitation import SECRET_BYTES, Address, Application, Enrolment, Invitation, format_invitation
 
 _YEAR = 365 * 86_400
 
 
 def note_address(home: Home, address: Address) -> None:
     """The one that guests are to dial."""
-    files.write(home.members.folder / "address", f"{address}\n".encode())
+    files.write(home.members.folder / "address", with_header("address", str(address).encode()))
 
 
 def read_address(home: Home) -> Address:
     if not (path := home.members.folder / "address").exists():
         raise BadInput(f"{home.path} has no address to invite to; start `gkr-hnd provide` there first")
-    return Address.parse(read_text(path, 4096).strip())
+    return Address.parse(read_after_header(path, "address").decode(errors="replace"))
 
 
 def invite(home: Home, name: str, kind: str, expires_in: float) -> str:
@@ -90,7 +90,7 @@ def _open(home: Home, member: Member, application: bytes) -> Enrolment:
         any(other != first for other in rest)
         or first != Enrolment(pin(home), member.name, member.secret, keys, first.password)
         or not len(keys) == len(set(map(key_id, keys))) == len(member.roles)
-        or not re.fullmatch("[0-9a-f]{64}", first.password)
+        or not is_fingerprint(first.password)
     ):
         raise Refused(Refusal.UNSIGNED)
     return first

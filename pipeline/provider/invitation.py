@@ -11,12 +11,11 @@ from gkr_hnd.protocol.wire.encoding import Between, Digest, Key, Name, Record
 from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers.home.files import check_name
 from gkr_hnd.workers.home.identity import Identity, Role
-from gkr_hnd.workers.home.members import CUSTOMER
+from gkr_hnd.workers.home.members import KINDS
 
 from ..listening import host_and_port
 
 SECRET_BYTES = 24
-KINDS = {"customer": CUSTOMER, "prover": (Role.PROVER,), "evaluator": (Role.EVALUATOR,)}
 
 _PREFIX = "gkr-hnd-invitation-1"
 _Roles = Annotated[tuple[Role, ...], Between(1, len(Role))]

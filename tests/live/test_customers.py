@@ -187,7 +187,7 @@ class Customer:
         self.keys = {role: SecretKey.generate() for role in CUSTOMER}
         self.identity = {role: key.public for role, key in self.keys.items()}
         self.desk, self.verifier = desk, self.identity[Role.VERIFIER]
-        desk.home.members.put(Member(name, CUSTOMER, 0, "", self.identity, "0" * 64))
+        desk.home.members.put(Member(name, CUSTOMER, 0, "0" * 64, self.identity, "0" * 64))
         self.store = Store(replace(desk.broker, customer=self.identity), self.keys[Role.VERIFIER])
         desk.warden.follow()
 

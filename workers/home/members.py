@@ -3,20 +3,27 @@
 import hashlib
 import hmac
 import json
+import math
+import re
 import secrets
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from gkr_hnd.crypto.errors import BadInput
-from gkr_hnd.crypto.header import VERSION, check_version
+from gkr_hnd.crypto.header import VERSION, check_version, with_header
 from gkr_hnd.crypto.keys import key_id
 
 from . import files
 from .identity import Identity, Role, format_identity, parse_identity
-from .text import read_json, read_text
+from .text import read_body, read_json
 
 CUSTOMER = (Role.CLIENT, Role.VERIFIER, Role.EVALUATOR)
+KINDS = {"customer": CUSTOMER, "prover": (Role.PROVER,), "evaluator": (Role.EVALUATOR,)}
+
+_PASSWORD_BYTES = 32
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,10 @@ def matches(secret: bytes, kept: str) -> bool:
     return hmac.compare_digest(fingerprint(secret), kept)
 
 
+def is_fingerprint(text: str) -> bool:
+    return bool(re.fullmatch("[0-9a-f]{64}", text))
+
+
 def user_name(identity: Identity) -> str:
     """In Redis."""
     return f"member-{key_id(identity[min(identity)])}"
@@ -67,29 +78,27 @@ class Members:
         self.folder.mkdir(mode=0o700, exist_ok=True)
         self._members.mkdir(exist_ok=True)
         if not self._password.exists():
-            files.write(self._password, secrets.token_hex(32).encode(), private=True)
+            drawn = secrets.token_bytes(_PASSWORD_BYTES)
+            files.write(self._password, with_header("password", drawn), private=True)
 
     def password(self) -> str | None:
         """The provider's own, at its server. None if the home has never provided."""
-        return read_text(self._password, 4096).strip() if self._password.exists() else None
+        return (
+            read_body(self._password, "password", _PASSWORD_BYTES).hex() if self._password.exists() else None
+        )
 
     def get(self, name: str) -> Member | None:
         path = self._members / files.check_name("party", name)
-        try:
+        stored = None
+        with suppress(BadInput):
             stored = read_json(path, 4096)
+        if isinstance(stored, dict) and type(stored.get("version")) is int:
             check_version(str(path), stored["version"])
-            return Member(
-                name,
-                tuple(map(Role, stored["roles"])),
-                float(stored["expires"]),
-                str(stored["secret"]),
-                parse_identity(stored["identity"]) if stored["identity"] else {},
-                str(stored["password"]),
-            )
-        except (BadInput, KeyError, TypeError, ValueError):
-            if path.exists():
-                raise BadInput(f"{path} is damaged; delete it, and invite the party again") from None
-            return None
+            with suppress(BadInput, ValueError):
+                return _member(name, stored)
+        if path.exists():
+            raise BadInput(f"{path} is damaged; delete it, and invite the party again")
+        return None
 
     def names(self) -> list[str]:
         return sorted(path.name for path in self._members.glob("[!.]*"))
@@ -109,3 +118,26 @@ class Members:
 
     def remove(self, name: str) -> None:
         (self._members / name).unlink(missing_ok=True)
+
+
+def _member(name: str, stored: dict[str, Any]) -> Member:
+    """The gate and the warden rely on all of this, so one file that breaks it would stop them for all."""
+    match stored:
+        case {
+            "roles": list(roles),
+            "expires": int() | float() as expires,
+            "secret": str(secret),
+            "identity": str(line),
+            "password": str(password),
+        }:
+            identity = parse_identity(line) if line else {}
+            member = Member(name, tuple(map(Role, roles)), expires, secret, identity, password)
+            joined = identity.keys() == set(member.roles) and is_fingerprint(password)
+            if (
+                member.roles in KINDS.values()
+                and math.isfinite(expires)
+                and is_fingerprint(secret)
+                and (joined or not (line or password))
+            ):
+                return member
+    raise ValueError("this is no member")

@@ -4,9 +4,9 @@ A prover that dislikes a sample can stall, and clients retry. With a fresh seed 
 among samples, so the retry takes the seed of the job that it repeats.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from gkr_hnd.crypto.hashing import digest
+from gkr_hnd.protocol.wire.encoding import Digest, Record
 from gkr_hnd.protocol.wire.messages import Generation
 
 from .ledger import Ledger
@@ -18,10 +18,20 @@ _TABLE = """CREATE TABLE IF NOT EXISTS seeds (
 _STATUS = "(SELECT status FROM jobs WHERE id = job)"
 
 
+@dataclass(frozen=True)
+class Question(Record):
+    """A record, so that its digest stays the same when a later release adds an option."""
+
+    tag = "question"
+
+    model: Digest
+    generation: Generation
+
+
 def question(model: bytes, generation: Generation) -> bytes:
     """The same for the same model, prompt and options, whatever the seed."""
     unseeded = replace(generation, decoding=replace(generation.decoding, seed=0))
-    return digest("question", model, repr(unseeded).encode())
+    return Question(model, unseeded).digest()
 
 
 def owed(ledger: Ledger, asked: bytes) -> int | None:

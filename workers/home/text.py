@@ -52,14 +52,18 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return b"".join(chunks)
 
 
-def read_body(path: Path, kind: str, size: int) -> bytes:
-    """What follows the header, in one of our files whose body has a fixed size."""
+def read_after_header(path: Path, kind: str) -> bytes:
+    """Of one of our small files."""
     data = read_bytes(path, 4096)
     try:
-        body = without_header(kind, data)
+        return without_header(kind, data)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
-    if len(body) != size:
+
+
+def read_body(path: Path, kind: str, size: int) -> bytes:
+    """What follows the header, in one of our files whose body has a fixed size."""
+    if len(body := read_after_header(path, kind)) != size:
         raise BadInput(f"the {kind} file {path} is damaged")
     return body
 
