@@ -1,6 +1,7 @@
 """Output files, in the format that their name says: real numbers, token ids or field elements."""
 
 import json
+import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -17,6 +18,8 @@ from . import streams
 from .csvfile import parse_csv
 from .inputs import Array, format_of, json_array, read_as
 
+log = logging.getLogger("gkr_hnd")
+
 MAX_OUTPUT_TEXT_BYTES = 128 << 20  # the field relation's largest output takes 49 MB
 
 _WORDS = 4  # of 64 bits in a field element, the least significant first
@@ -24,14 +27,20 @@ _ELEMENT = "[0-9]{1,78}"
 
 
 def write_output(path: Path, output: Array) -> None:
-    """Under a name that says no format, field elements are JSON and all else is .npy."""
-    write = _WRITERS.get(path.suffix.lower(), _json if output.dtype == object else _npy)
+    """Under .npy, or a name that says no format, field elements are JSON and all else is .npy.
+
+    Release 0.1.0 proposed `--output Y.npy` for every job, so its users' programs read JSON from that name.
+    """
+    suffix, elements = path.suffix.lower(), output.dtype == object
+    if elements and suffix == ".npy":
+        log.warning("field elements fit no NumPy type, so %s holds JSON; for an array, name it .npz", path)
+    write = _WRITERS.get(suffix, _json if elements else _npy)
     with streams.target(path) as target, files.writing(target) as file:
         write(file, output)
 
 
 def _npy(file: BinaryIO, output: Array) -> None:
-    array = _binary(output)
+    array = np.ascontiguousarray(output)
     np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
     file.write(array.data)  # np.save would seek, which a pipe cannot
 
@@ -58,7 +67,6 @@ def _csv(file: BinaryIO, output: Array) -> None:
 
 
 _WRITERS: dict[str, Callable[[BinaryIO, Array], None]] = {
-    ".npy": _npy,
     ".npz": _npz,
     ".safetensors": _safetensors,
     ".json": _json,

@@ -68,14 +68,15 @@ def test_an_output_is_what_its_name_says_and_audits(accepted, name):
 
 
 @pytest.mark.parametrize("name", LOADERS)
-def test_field_elements_survive_every_format(name):
+def test_field_elements_survive_every_format(name, caplog):
     elements = [[int(P) - 1, 0], [2**64 + 5, 7]]
     write_output(Path(name), np.array(elements, object))
     assert read_output(Path(name)).tolist() == elements
     assert {type(z) for z in read_output(Path(name)).flat} == {int}
-    if name == "y.npy":
-        assert np.load(name)[1, 0].tolist() == [5, 1, 0, 0]
-    if name == "y.out":
+    assert ("holds JSON" in caplog.text) == (name == "y.npy")
+    if name == "y.npz":
+        assert LOADERS[name](name)[1, 0].tolist() == [5, 1, 0, 0]
+    if name in ("y.npy", "y.out"):  # as in release 0.1.0
         assert json.loads(Path(name).read_text())[1] == [str(2**64 + 5), "7"]
 
 
