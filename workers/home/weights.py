@@ -5,6 +5,7 @@ narrowest type that is exact, and shaped as `Placed` says. NumPy's files call bf
 """
 
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from gkr_hnd.crypto.exact.matrix import Matrix
 from gkr_hnd.protocol.registration import Stage
 
 from . import files
+
+# NumPy reads a header as Python source.
+_BAD_HEADER = (ValueError, TypeError, IndexError, OverflowError, SyntaxError, TokenError, RecursionError)
 
 
 def weight_file(folder: Path, stage: str, name: str) -> Path:
@@ -53,8 +57,8 @@ def load_matrices(folder: Path, stage: Stage) -> dict[str, Matrix]:
     matrices = {}
     for name, path in weight_files(folder, stage).items():
         try:
-            stored = np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+            stored = np.asarray(np.lib.format.open_memmap(path, "r"))
             matrices[name] = as_matrix(stage, name, stored)
-        except (OSError, ValueError, EOFError) as error:
+        except (OSError, EOFError, *_BAD_HEADER) as error:
             raise BadInput(f"{path.name} is damaged ({error}); register or import the model again") from None
     return matrices
