@@ -36,7 +36,7 @@ known: .venv/.dev
 mutation: .venv/.dev
 	$(BIN)/python tests/mutation.py $(FILES)
 
-# Processor time for each target. FUZZ_TARGETS names some of those in tests/fuzz/fuzz_targets.py.
+# Processor time for each target. FUZZ_TARGETS names some of those in tests/fuzz/fuzz_suites.py.
 FUZZ_SECONDS ?= 10
 fuzz: .venv/.dev .venv/.fuzz
 	PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/fuzz/run_atheris.py $(FUZZ_SECONDS) $(FUZZ_TARGETS)

@@ -38,6 +38,7 @@ _MOST_WORDS, _LONGEST_WORD = 5, 4096
 MOST_CONNECTIONS = 128  # of a customer or an evaluator
 _WEIGH_EVERY = 1 << 20  # bytes that a member sends
 _LINGER = 60  # seconds
+PEER_FAULTS = (OSError, EOFError, ValueError, asyncio.LimitOverrunError)  # it left, or speaks something else
 
 
 class Gate:
@@ -93,8 +94,8 @@ class Gate:
             if asyncio.current_task() in self._strangers:  # it is yet to read its answer
                 writer.close()
                 await writer.wait_closed()
-        except (OSError, EOFError, ValueError, asyncio.LimitOverrunError):
-            pass  # the peer left, or speaks something else
+        except PEER_FAULTS:
+            pass
         except Error as error:
             self._complaints.warn(str(error))
         finally:

@@ -10,7 +10,7 @@ from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 
-from fuzz_targets import NAMES, Targets, feed
+from fuzz_targets import Targets, feed
 from support import text_styles
 from support.running import Blobs
 
@@ -25,7 +25,7 @@ from gkr_hnd.protocol import verdict
 from gkr_hnd.protocol.audit import read_receipt, write_receipt
 from gkr_hnd.protocol.course import Course
 from gkr_hnd.protocol.families import FAMILIES, Config
-from gkr_hnd.protocol.job import Job, SegmentJob
+from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.language import count_pieces, pack_pieces, unpack_pieces
 from gkr_hnd.protocol.model.memory import Past
 from gkr_hnd.protocol.model.stages import token_boundary
@@ -35,6 +35,7 @@ from gkr_hnd.protocol.relations import relation_of
 from gkr_hnd.protocol.wire.messages import Place, Proof, Query, Receipt, Request, Response, Segment
 from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.tasks.broker.message import Posting
+from gkr_hnd.tasks.delivery import posted_job
 from gkr_hnd.workers.home.basis import read_basis
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
@@ -76,6 +77,10 @@ class Targets2(Targets):
         return Ledger(self.home.path).item(
             json.loads((GOLDEN / "facts.json").read_text())["jobs"][kind], name
         )
+
+    @cached_property
+    def provider(self):
+        return Home(shutil.copytree(GOLDEN / "provider", self.folder / "provider"))
 
     @cached_property
     def memories(self):
@@ -160,12 +165,12 @@ class Targets2(Targets):
         return target, list(units)
 
     def posting(self):
-        model, client = self.home.models.find("llama"), self.home.key(Role.CLIENT).public
+        model = self.home.models.find("llama")
 
         def target(data):
-            posting = Posting.decode(data)
-            unit = SegmentJob(Job(posting.request, model, [client]), posting.segment, posting.earlier)
-            assert unit.choice("head").prompt == len(posting.earlier) + len(unit.given)
+            unit, starts = posted_job(self.signed(Role.CLIENT, data), model, bytes(32))
+            assert unit.choice("head").prompt == len(Posting.decode(data).earlier) + len(unit.given)
+            assert all(start < unit.start for start in starts)
 
         return target, [Signed.decode(self.item("posting")).body]
 
@@ -354,6 +359,3 @@ class Targets2(Targets):
                 assert joining.parse_invitation(joining.format_invitation(address, record))[1] == record
 
         return target, [joining.format_invitation(address, invited).encode(), *(r.encode() for r in records)]
-
-
-SUITES = dict.fromkeys(NAMES, Targets) | dict.fromkeys(NAMES_2, Targets2)

@@ -16,8 +16,8 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["gkr_hnd"], enable_loader_override=False):
+    from fuzz_suites import SUITES
     from fuzz_targets import feed
-    from fuzz_targets_2 import SUITES
 
 
 def fuzz(name, seconds, folder, scratch):

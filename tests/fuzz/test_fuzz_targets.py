@@ -3,11 +3,12 @@
 import random
 
 import pytest
+from fuzz_suites import SUITES
 from fuzz_targets import feed
-from fuzz_targets_2 import SUITES
 
 SLOW = {"bundle": 60, "output": 100}  # mutations, where each may cost an MSM or an audit
 SLOW |= dict.fromkeys(("bundle_2", "bundle_member", "receipt_2", "text_files"), 40)
+SLOW |= dict.fromkeys(("bundle_name", "tokenizer_files", "chat_request", "text_request", "relay"), 60)
 BYTES = b'\x00\x01\x7f\x80\xff\xc0\xc6\xdd\x91"[{,.-e9 \n'
 
 

@@ -1,6 +1,5 @@
 """Why a home takes a registration for the model that it stands for."""
 
-import json
 from collections.abc import Container
 from enum import StrEnum
 from functools import cache
@@ -12,7 +11,7 @@ from gkr_hnd.crypto.header import with_header, without_header
 from gkr_hnd.protocol.registration import Model
 
 from . import files
-from .text import read_bytes
+from .text import read_bytes, read_json
 
 KNOWN = Path(__file__).with_name("known.json")
 
@@ -35,8 +34,15 @@ class Known(NamedTuple):
 @cache
 def known_models() -> dict[bytes, Known]:
     """Public checkpoints, by the id that `register` gives them with its default options."""
-    entries = json.loads(KNOWN.read_bytes())["models"]
-    return {bytes.fromhex(e["id"]): Known(e["repository"], e["revision"]) for e in entries}
+    return read_known(KNOWN)
+
+
+def read_known(path: Path) -> dict[bytes, Known]:
+    try:
+        entries = read_json(path, 1 << 20)["models"]
+        return {bytes.fromhex(e["id"]): Known(e["repository"], e["revision"]) for e in entries}
+    except (BadInput, KeyError, TypeError, ValueError):
+        raise BadInput(f"{path} is damaged; install gkr-hnd again") from None
 
 
 def best_basis(model: Model, registrars: Container[bytes], *found: Basis | None) -> Basis | None:
