@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Self
@@ -73,7 +74,7 @@ class Server:
 
     def wait(self, seconds: float) -> None:
         """Sleep, unless the server or a supervising thread has met a bug."""
-        self._thread.join(seconds)
+        time.sleep(seconds)  # not `join`: if Ctrl-C interrupts that, Python 3.11 marks the thread as ended
         if not self._thread.is_alive():
             raise Unavailable("the HTTP server has stopped")
         if self._cluster:

@@ -2,8 +2,10 @@
 
 import json
 import os
+import signal
 import socket
-from contextlib import closing, contextmanager
+import threading
+from contextlib import closing, contextmanager, suppress
 from unittest.mock import patch
 
 import openai
@@ -267,3 +269,20 @@ def test_a_silent_wait_is_kept_alive_and_a_late_error_is_an_event(home):
     first, last = response.events
     assert (first["choices"][0]["finish_reason"], last["error"]["code"]) == (None, "timeout")
     assert not open_jobs(home)
+
+
+def test_an_interrupted_wait_does_not_take_the_server_for_stopped(home):
+    """Or leaving would close the socket under it, before the last errors reached their clients."""
+    with Server(Client(home), (), Access("127.0.0.1", None), 0, 2, 600) as server:
+        wait_for(lambda: server.ready)
+        interrupt = threading.Timer(0.2, signal.pthread_kill, (threading.get_ident(), signal.SIGUSR1))
+        previous = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+        try:
+            with suppress(KeyboardInterrupt):
+                interrupt.start()
+                server.wait(600)
+        finally:
+            signal.signal(signal.SIGUSR1, previous)
+        server.wait(0)
+        assert server._thread.is_alive()
+    assert server._thread not in threading.enumerate()
