@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from gkr_hnd.workers.home.ranges import ranges
+
 from ..client.results import AND, Attestation, Generated
 
 Line = tuple[str, str]
@@ -33,7 +35,7 @@ def _model(attested: Attestation) -> Iterator[Line]:
     if attested.offered_as:
         yield (
             "offered as",
-            f"{attested.offered_as}, which is only provider {attested.offered_by}'s name for it",
+            f"{attested.offered_as}, which is only what {attested.offered_by} calls it",
         )
     listed = attested.basis == "pinned" and attested.known_as
     yield "basis", f"{attested.basis}: {_LISTED if listed else _BASES[attested.basis].format(attested)}"
@@ -45,7 +47,8 @@ def _job(attested: Attestation) -> Iterator[Line]:
         return "equals the file that you gave" if what in attested.compared else "not compared with any file"
 
     length = f"{attested.rows} tokens in {attested.segments} segment{'s' * (attested.segments > 1)}"
-    yield "relation", f"{attested.relation}, {attested.corrections} corrections, {length}"
+    corrections = f"{attested.corrections} corrections, " if attested.family == "hnd" else ""
+    yield "relation", f"{attested.relation}, {corrections}{length}"
     yield "input", f"{attested.input_digest} ({compared('input')})"
     yield "output", f"{attested.output_digest} ({compared('output')})"
 
@@ -76,7 +79,7 @@ def _blocks(parties: dict[str, str]) -> dict[str, str]:
     for block, joined in parties.items():
         for party in joined.split(AND):
             found.setdefault(party, []).append(block)
-    return {party: f"(blocks {', '.join(blocks)})" for party, blocks in found.items()}
+    return {party: f"(blocks {ranges(blocks)})" for party, blocks in found.items()}
 
 
 def _text(attested: Attestation, text: Generated) -> Iterator[Line]:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from gkr_hnd.crypto.errors import BadInput
+from gkr_hnd.workers.home.ranges import ranges
 
 from ..formats import streams
 from . import progress
@@ -46,7 +47,7 @@ def register(
     ] = "fixed",
     tile: Annotated[
         int | None,
-        typer.Option(metavar="SIDE", help="Up to 128. Larger is quicker to verify, slower to prove."),
+        typer.Option(metavar="SIDE", help="8, 16, 32, 64 or 128. Larger makes a smaller registration."),
     ] = None,
     commitment: Annotated[
         str | None,
@@ -157,9 +158,9 @@ def assign(
         model = opened.models.find(name)
         Assignments(opened, model).choose(stages := parse_blocks(model, blocks), prover, evaluator or [])
         report.done(
-            f"assigned blocks {', '.join(stages)}", blocks=stages, prover=prover, evaluators=evaluator or []
+            f"assigned blocks {ranges(stages)}", blocks=stages, prover=prover, evaluators=evaluator or []
         )
 
 
 def _holding(stages: list[str]) -> str:
-    return f"with the weights of blocks {', '.join(stages)}" if stages else "with no dense weights"
+    return f"with the weights of blocks {ranges(stages)}" if stages else "with no weight matrices"

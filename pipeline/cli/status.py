@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from gkr_hnd.crypto.errors import BadInput, Error
+from gkr_hnd.workers.home.ranges import ranges
 
 from ..formats.terminal import say, table
 from .common import BrokerOption, HomeOption, JsonOption, Report, app, open_client, reporting
@@ -84,9 +85,11 @@ def _describe(summary: dict[str, Any]) -> str:
     columns = ["model", "block", "role", "party", "depth", "processes"]
     problem = summary["problem"]
     # Workers cannot announce themselves to a server that refuses writes, so then nobody is called absent.
-    queues = [
-        [*(place[name] for name in columns), "" if problem else _mark(place)] for place in summary["queues"]
-    ]
+    alike: dict[tuple[Any, ...], list[str]] = {}
+    for place in summary["queues"]:
+        row = (place["model"], *(place[name] for name in columns[2:]), "" if problem else _mark(place))
+        alike.setdefault(row, []).append(place["block"])
+    queues = [[model, ranges(blocks), *rest] for (model, *rest), blocks in alike.items()]
     seen = f"queues on {summary['broker']}\n{table([*columns, ''], queues)}"
     recent = table(
         ["job", "model", "status"], [[job["job"][:12], job["model"], job["status"]] for job in jobs]

@@ -16,6 +16,7 @@ from gkr_hnd.workers.home.assignments import Assignments
 from gkr_hnd.workers.home.home import Home
 from gkr_hnd.workers.home.identity import Role
 from gkr_hnd.workers.home.ledger import Ledger
+from gkr_hnd.workers.home.ranges import ranges
 
 from . import server
 from .pools import Plan
@@ -140,7 +141,7 @@ def _blocks(groups: list[list[Place]]) -> dict[Role, list[str]]:
 
 
 def _name_workers(home: Home, monitor: Monitor, groups: list[list[Place]], name: str) -> str:
-    lacks = [f"no {role} worker serves block {', '.join(each)}" for role, each in _blocks(groups).items()]
+    lacks = [f"no {role} worker serves block {ranges(each)}" for role, each in _blocks(groups).items()]
     parties = {p.owner: p.role for group in groups for p in group if p.block != "compose"}
     running = {owner: role for owner, role in parties.items() if monitor.workers(owner)}
     sentences = ["; ".join(lacks)]

@@ -75,8 +75,11 @@ def test_a_server_that_is_down_and_then_a_missing_worker_are_named_while_waiting
     result = lab.start("result", job, "--broker", server.url, "--json")
     wait_for(lambda: f"no Redis server answers at {server.url}" in result.err, "the server to be named")
     server.start()
-    wait_for(lambda: "no prover worker serves block 0, 1, 2, 3" in result.err, "the worker to be named")
-    assert "nobody serves this queue" in lab.cli("status", "--broker", server.url).out
+    wait_for(lambda: "no prover worker serves block 0-3" in result.err, "the worker to be named")
+    rows = lab.cli("status", "--broker", server.url).out.splitlines()
+    (evaluators,) = [row for row in rows if " evaluator " in row]  # blocks that are alike share a row
+    assert "embed, 0-3, head" in evaluators
+    assert "nobody serves this queue" in evaluators
 
     assert lab.cli("cancel", job, "--json").json["status"] == "cancelled"
     outcome = result.finish()

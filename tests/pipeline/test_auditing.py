@@ -180,7 +180,7 @@ def test_a_home_goes_by_basis_and_marks_a_providers_name(maker):
         client.audit("receipt")
     attested = client.audit("receipt", trust=[format_identity(maker.identity)])
     assert (attested.basis, attested.named_by, attested.prover_is_registrar) == ("unchecked", None, False)
-    assert "hnd, which is only provider acme's name" in describe(attested)
+    assert "hnd, which is only what acme calls it" in describe(attested)
     assert "nothing shows which model this is" in describe(attested)
     assert "registered by" not in describe(attested)
     assert client.audit("receipt", replay="hnd", input="x.npy").basis == "checked"

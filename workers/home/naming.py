@@ -14,6 +14,7 @@ from .assignments import Assignments
 from .home import SELF, Home
 from .identity import Role
 from .names import NOBODY, looks_like_id, short_id
+from .ranges import ranges
 
 log = logging.getLogger("gkr_hnd")
 
@@ -101,7 +102,7 @@ def claim_name(home: Home, model: Model, name: str) -> None:
         log.warning("`%s` keeps what you assigned (%s); export the new model to them", name, ", ".join(kept))
     for role, stages in lost.items():
         log.warning(
-            "no %s is assigned to blocks %s of `%s`; see `gkr-hnd assign`", role, ", ".join(stages), name
+            "no %s is assigned to blocks %s of `%s`; see `gkr-hnd assign`", role, ranges(stages), name
         )
 
 
