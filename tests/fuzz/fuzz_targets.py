@@ -150,7 +150,7 @@ class Targets:
     def identity(self):
         def target(data):
             line = data.decode(errors="replace")
-            assert format_identity(parse_identity(line)) == line.strip()
+            assert format_identity(parse_identity(line)) == "".join(line.replace("\ufeff", "").split())
 
         return target, [format_identity(self.home.identity).encode()]
 

@@ -14,7 +14,7 @@ GOLDEN = Path(__file__).parents[2] / "golden" / "v1"
 FACTS = json.loads((GOLDEN / "facts.json").read_text())
 MODELS = {"derived": "fixed", "supplied": "fixed", "field": "field", "hnd": "hnd", "gpt2": "gpt2"}
 MODELS |= {"2/derived": "backbone", "2/supplied": "backbone", "2/chat": "llama", "2/reuse": "llama"}
-MODELS |= {f"2/{name}": name for name in ("gemma", "gpt2", "hnd", "kzg")}
+MODELS |= {f"2/{name}": name for name in ("gemma", "gpt2", "hnd", "kzg", "field")}
 
 
 def root(kind):
@@ -22,6 +22,8 @@ def root(kind):
 
 
 def facts(kind):
+    if kind == "2/field":
+        return json.loads((root(kind) / "parties.json").read_text())["provider"]
     return json.loads((root(kind) / "facts.json").read_text())
 
 
@@ -30,7 +32,7 @@ def file(kind, suffix):
 
 
 def key(role):
-    """Both homes have the same."""
+    """All the homes that made receipts have the same."""
     return SigningKey((GOLDEN / "home/keys" / f"{role}.key").read_bytes().removeprefix(b"gkr-hnd key 1\n"))
 
 
@@ -39,7 +41,12 @@ def public(role):
 
 
 def folder(kind):
-    return root(kind) / "home/models" / facts(kind)["models"][MODELS[kind]]
+    return (
+        root(kind)
+        / ("provider" if kind == "2/field" else "home")
+        / "models"
+        / facts(kind)["models"][MODELS[kind]]
+    )
 
 
 def registration(kind):

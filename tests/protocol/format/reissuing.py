@@ -84,7 +84,7 @@ class Reissue:
         receipt, model = golden.records(self.kind)[0], self.model
         request, old_job = decode("request", receipt.request.body), hashed("record", receipt.request.body)
         request.model = model_id
-        if self.kind == "field":
+        if self.model.relation == "field":
             corrections = zero_argument(model, model.stages[0], request.rows)[1].corrections
             request.corrections = [hashed("blob", corrections)]
         receipt.request, job = self.signed("client", "request", request), digest("request", request)

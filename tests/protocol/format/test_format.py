@@ -6,7 +6,7 @@ import json
 import re
 from enum import StrEnum
 from pathlib import Path
-from types import NoneType
+from types import NoneType, SimpleNamespace
 from typing import get_args, get_origin, get_type_hints
 
 import golden_files as golden
@@ -16,13 +16,27 @@ import second_commitments as commitments
 import second_proof as proofs
 from golden_files import FACTS, GOLDEN, MODELS, folder, model, public, verified
 from second_arithmetic import CURVES, each, entries, near
-from second_encoding import DOCS, LEAVES, PAGE, RECORDS, bounded, cut, digest, hashed, le, packed, table
+from second_encoding import (
+    DOCS,
+    LEAVES,
+    PAGE,
+    RECORDS,
+    bounded,
+    cut,
+    digest,
+    hashed,
+    le,
+    packed,
+    table,
+    write,
+)
 from second_registrar import register
 from second_registration import KNOWN, RULES
 from second_schedule import Stage
-from second_verifier import choice_of
+from second_verifier import PENALTIES, choice_of
 from support import field_reference, reference
 
+from gkr_hnd.pipeline.provider.invitation import Invitation
 from gkr_hnd.protocol.families import FAMILIES
 from gkr_hnd.protocol.model import direct
 from gkr_hnd.protocol.registration import NUMERIC_RULES, RELATIONS, SCHEMES, Registration
@@ -30,6 +44,10 @@ from gkr_hnd.protocol.relations.field import GkrArgument
 from gkr_hnd.protocol.relations.products import ProductArgument
 from gkr_hnd.protocol.wire import messages
 from gkr_hnd.protocol.wire.encoding import fields_in
+from gkr_hnd.tasks.broker.message import Posting
+from gkr_hnd.workers.home.pace import Pace
+from gkr_hnd.workers.home.progress import Progress, Text, Usage
+from gkr_hnd.workers.home.seeds import Question
 
 
 def quantised(values, bits=0):
@@ -67,7 +85,7 @@ def test_the_second_implementation_knows_nothing_of_the_first():
 def test_a_golden_receipt_is_accepted(kind):
     found, path = verified(kind), golden.file(kind, "output")
     assert digest("request", found.request).hex() == golden.facts(kind)["jobs"][path.stem]
-    if kind == "field":
+    if MODELS[kind] == "field":
         rows = json.loads(path.read_text())
         output = (
             le(len(rows), 4) + le(len(rows[0]), 4) + le(32, 1) + packed(int(x) for row in rows for x in row)
@@ -77,7 +95,7 @@ def test_a_golden_receipt_is_accepted(kind):
     assert found.output == hashed("blob", output)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "field"])
+@pytest.mark.parametrize("kind", [kind for kind in MODELS if MODELS[kind] != "field"])
 def test_the_schedule_gives_the_golden_witnesses_and_evaluations(kind):
     found, inputs = verified(kind), np.load(golden.root(kind) / "inputs.npz")
     held, supplied, last = model(kind), None, {}
@@ -112,10 +130,35 @@ def test_the_golden_receipts_cover_what_the_page_says():
     assert verified("2/hnd").parts[0].steps[0].statement.rows > proofs.BAND
 
 
-@pytest.mark.parametrize("kind", ["2/chat", "2/gemma"])
+@pytest.mark.parametrize("kind", ["2/chat", "2/gemma", "2/gpt2", "2/hnd", "2/derived"])
 def test_a_checkpoint_gives_the_golden_id(kind):
     record = register(golden.root(kind) / "checkpoints" / MODELS[kind])
     assert digest("registration", record) == model(kind).id
+
+
+def test_a_checkpoint_gives_all_of_the_golden_kzg_model_that_needs_no_secret():
+    record, held = register(golden.root("2/kzg") / "checkpoints/kzg"), model("2/kzg")
+    assert (record.architecture, record.tokenizer) == (held.architecture, held.tokenizer)
+    assert write("Language", record.language, 2) == write("Language", held.language, 2)
+
+
+def test_each_option_decides_a_token_of_the_golden_chat():
+    """Or else that receipt would not show that the page defines them."""
+    held, last, decisive = model("2/chat"), {}, set()
+    idle = PENALTIES | {"min_p": 0, "top_p": 1}
+    for part in verified("2/chat").parts:
+        unit = part.unit
+        x = np.array(unit.tokens + part.tokens[:-1], dtype=object)[:, None]
+        for name in ("embed", *held.blocks):
+            last[name] = Stage(held, name, weights("2/chat", name), x, None, None, unit.start, last.get(name))
+            x = last[name].output
+        for option in idle.keys() - decisive if unit.head else ():
+            choice = choice_of(unit)
+            choice.decoding = SimpleNamespace(**vars(choice.decoding) | {option: idle[option]})
+            head = Stage(held, "head", weights("2/chat", "head"), x, None, choice, unit.start)
+            if head.output[:, 0].tolist() != part.tokens:
+                decisive.add(option)
+    assert decisive == idle.keys()
 
 
 def test_a_commitment_follows_from_the_parameters_file():
@@ -175,6 +218,7 @@ def of_product(hint, version):
 
 
 TAGGED = [kind for kind in vars(messages).values() if dataclasses.is_dataclass(kind) and hasattr(kind, "tag")]
+TAGGED += Pace, Progress, Usage, Text, Posting, Question, Invitation
 
 
 @pytest.mark.parametrize("version", RECORDS)
