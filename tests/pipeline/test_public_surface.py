@@ -1,8 +1,13 @@
-"""What a program written against an earlier release may rely on. Add to this file; never change or remove."""
+"""All that a program may rely on. Add to this file; never change or remove.
+
+The comparisons are exact, so that nothing becomes public by accident. What is added must be optional.
+"""
 
 import json
+import re
 from dataclasses import fields
 from inspect import Parameter, signature
+from pathlib import Path
 
 import pytest
 from support.live_harness import INPUT
@@ -11,6 +16,8 @@ from typer.testing import CliRunner
 
 from gkr_hnd import pipeline
 from gkr_hnd.pipeline.cli.common import app
+from gkr_hnd.pipeline.server.metrics import Metrics
+from gkr_hnd.pipeline.server.openapi import document
 from gkr_hnd.workers.home.settings import Settings
 
 
@@ -75,7 +82,8 @@ FIELDS = {
     "repetition_penalty presence_penalty frequency_penalty stop finish_reason ended_by",
     "Attestation": "job model model_id relation rows input_digest output_digest corrections history "
     "registrar client verifier provers evaluators shared_home generated basis offered_as offered_by known_as "
-    "segments replayed whole_text own_encoding",
+    "segments replayed whole_text own_encoding named_by family fraction_bits rests_on untrusted compared "
+    "prover_is_registrar notes",
 }
 ERRORS = ["BadInput", "Rejected", "Unavailable"]
 REASONS = (
@@ -83,7 +91,8 @@ REASONS = (
     "input output corrections evaluation chain stopping"
 )
 SETTINGS = "broker jobs_in_flight megabytes_in_flight evaluator_deadline step_deadline "
-SETTINGS += "segment_megabytes cache_megabytes"
+SETTINGS += "segment_megabytes cache_megabytes customer_jobs customer_tokens customer_megabytes"
+VARIABLES = "HOME BROKER API_KEY ACL_PASSWORD FLOWER_LOGIN FLOWER_BROKER"  # after GKR_HND_
 
 # `_` is an argument and `[_]` an optional one. `--a` is a switch; `--a=` takes a value, `--a=1` has a
 # default, `--a=!` is required and `--a=*` may be repeated.
@@ -95,7 +104,7 @@ GENERATING = (
 )
 COMMANDS = {
     "demo": "",
-    "bench": "[_] --full --output= --plot=",
+    "bench": "[_] --full --output= --plot= --keep=",
     "register": "_ --name= --fraction-bits=20 --relation=fixed --tile= --commitment=",
     "export": "_ --role=! --output=! --blocks=",
     "import": "_ --name= --check=* --expect=* --fraction-bits=20",
@@ -115,6 +124,7 @@ COMMANDS = {
     "logs": "--lines=100 -n=100 --follow -f",
     "audit": "_ --output= --model= --expect=* --trust=* --replay= --fraction-bits=20 --input= --corrections=",
     "up": "--concurrency= --flower --flower-port=5555 --flower-address=127.0.0.1 --flower-login-file=",
+    "serve": "[_] --host=127.0.0.1 --port=8000 --max-requests=32 --timeout=3600",
     "worker": "_ --model= --blocks= --concurrency=",
     "scale": "_ --role=! --block=! --to=!",
     "queues": "_ --model= --blocks=",
@@ -132,10 +142,47 @@ COMMANDS = {
     "acl": "[_] --flower --user=",
 }
 
+ROUTES = {
+    "post": "/v1/chat/completions /v1/completions /v1/audit",
+    "get": "/v1/models /v1/models/{name} /v1/receipts/{id} /metrics /health",
+}
+ASKED = (
+    "model max_tokens max_completion_tokens temperature top_p top_k min_p seed stop presence_penalty "
+    "frequency_penalty repetition_penalty stream stream_options"
+)
+# The keys of the endpoint's JSON, by the names that its OpenAPI document gives the objects.
+REQUESTS = {
+    "ChatQuestion": f"{ASKED} messages",
+    "TextQuestion": f"{ASKED} prompt",
+    "StreamOptions": "include_usage include_progress",
+}
+ANSWERS = {
+    "Completion": "id object created model choices usage verification",
+    "Choice": "index message delta text logprobs finish_reason",
+    "Said": "role content refusal",
+    "Usage": "prompt_tokens completion_tokens total_tokens prompt_tokens_details",
+    "Cached": "cached_tokens",
+    "Verification": "job model_id basis shared_home provers evaluators receipt",
+    "Listing": "object data",
+    "Listed": "id object created owned_by model_id basis max_model_len chat",
+    "Audited": "status attestation",
+    "Health": "status",
+    "Failure": "error",
+    "Problem": "message type param code job block step reason parties",
+    **{kind: FIELDS[kind] for kind in ("Attestation", "Generated")},
+}
+METRICS = "requests_total jobs_total tokens_total open_requests answer_seconds"  # after gkr_hnd_serve_
+
+
+def public(kind):
+    return {name for name in dir(kind) if not name.startswith("_")}
+
 
 def test_the_python_names():
-    assert set(pipeline.__all__) >= {"Client", "Stream", "Error", "Reason", "audit", *ERRORS, *FIELDS}
+    assert set(pipeline.__all__) == {"Client", "Stream", "Error", "Reason", "audit", *ERRORS, *FIELDS}
     assert all(getattr(pipeline, name).__name__ == name for name in pipeline.__all__)
+    assert public(pipeline.Client) == public(Client)
+    assert public(pipeline.Stream) == {"result", "close"}  # and `job`, which each has for itself
 
 
 @pytest.mark.parametrize("method", [name for name, value in vars(Client).items() if callable(value)])
@@ -153,12 +200,12 @@ def check_signature(*functions):
         assert old.default in (Parameter.empty, actual[name].default)
         assert actual[name].kind in (old.kind, Parameter.POSITIONAL_OR_KEYWORD)
         assert old.kind == Parameter.KEYWORD_ONLY or list(actual)[index] == name
-    assert not [name for name in actual.keys() - promised.keys() if actual[name].default is Parameter.empty]
+    assert actual.keys() == promised.keys()
 
 
 @pytest.mark.parametrize("kind", FIELDS)
 def test_the_fields_of_a_result(kind):
-    assert {field.name for field in fields(getattr(pipeline, kind))} >= set(FIELDS[kind].split())
+    assert {field.name for field in fields(getattr(pipeline, kind))} == set(FIELDS[kind].split())
 
 
 def test_errors_and_reasons():
@@ -166,12 +213,31 @@ def test_errors_and_reasons():
     assert all(issubclass(kind, pipeline.Error) for kind in kinds)
     assert not [(a, b) for a in kinds for b in kinds if a is not b and issubclass(a, b)]
     assert vars(pipeline.Rejected(pipeline.Reason.CHAIN, "")).keys() >= {"reason", "detail", "block", "step"}
+    assert len(pipeline.Reason) == len(REASONS.split())
     for value in REASONS.split():
         assert pipeline.Reason[value.upper().replace("-", "_")] == value
 
 
 def test_the_settings():
-    assert {field.name for field in fields(Settings)} >= set(SETTINGS.split())
+    assert {field.name for field in fields(Settings)} == set(SETTINGS.split())
+
+
+def test_the_environment_variables():
+    folders = (Path(__file__).parents[2] / name for name in ("workers", "tasks", "pipeline"))
+    source = "".join(path.read_text() for folder in folders for path in folder.rglob("*.py"))
+    assert set(re.findall(r'"GKR_HND_(\w+)"', source)) == set(VARIABLES.split())
+
+
+def test_the_endpoints_routes_keys_and_metrics():
+    described = document()
+    routes = {(method, path) for path, methods in described["paths"].items() for method in methods}
+    assert routes == {(method, path) for method, paths in ROUTES.items() for path in paths.split()}
+    keys = {name: set(schema["properties"]) for name, schema in described["components"]["schemas"].items()}
+    for name, promised in REQUESTS.items():  # the others are those that change no answer
+        assert keys.pop(name) >= set(promised.split())
+    assert keys == {name: set(promised.split()) for name, promised in ANSWERS.items()}
+    shown = re.findall(r"# TYPE gkr_hnd_serve_(\w+)", Metrics().response().body.decode())
+    assert {name for name in shown if not name.endswith("_created")} == set(METRICS.split())
 
 
 def spellings(parameter):
@@ -182,17 +248,19 @@ def spellings(parameter):
     return [flag if parameter.is_flag else f"{flag}={value}" for flag in parameter.opts]
 
 
+def test_the_commands():
+    commands = get_command(app).commands
+    groups = {name: getattr(command, "commands", [""]) for name, command in commands.items()}
+    assert {f"{name} {word}".strip() for name, words in groups.items() for word in words} == set(COMMANDS)
+
+
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_commands_flags(name):
     command = get_command(app)
     for word in name.split():
         command = command.commands[word]
     promised = f"{COMMANDS[name]} {EVERYWHERE}".split()
-    added = [word for parameter in command.params for word in spellings(parameter)]
-    for word in promised:
-        assert word in added
-        added.remove(word)
-    assert not [word for word in added if word == "_" or word.endswith("=!")]
+    assert sorted(word for parameter in command.params for word in spellings(parameter)) == sorted(promised)
 
 
 def test_json_keys_and_exit_codes_without_a_server(tmp_path, monkeypatch):
