@@ -37,6 +37,14 @@ class Row(NamedTuple):
 
 
 def parse_csv(text: str, what: str) -> NDArray[np.float64]:
+    return as_floats(number_cells(text, what))
+
+
+def as_floats(rows: list[list[str]]) -> NDArray[np.float64]:
+    return np.array([np.array([float(cell.replace(",", ".")) for cell in row]) for row in rows])
+
+
+def number_cells(text: str, what: str) -> list[list[str]]:
     """One row for each line of numbers. Titles and column names above them are skipped."""
     lines = list(islice(io.StringIO(text.translate(_ASCII), newline=None), MAX_LINES + 1))
     if len(lines) > MAX_LINES:
@@ -54,7 +62,7 @@ def parse_csv(text: str, what: str) -> NDArray[np.float64]:
         _check_marks(rows, delimiter)
     except BadInput as error:
         raise BadInput(f"{what}: {error}") from None
-    return np.array([np.array([float(cell.replace(",", ".")) for cell in row.cells]) for row in rows])
+    return [row.cells for row in rows]
 
 
 def _delimiter(lines: list[str]) -> str:

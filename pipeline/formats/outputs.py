@@ -15,7 +15,7 @@ from gkr_hnd.workers.home import files
 from gkr_hnd.workers.home.text import read_json, read_text
 
 from . import streams
-from .csvfile import parse_csv
+from .csvfile import as_floats, number_cells
 from .inputs import Array, format_of, json_array, read_as
 
 log = logging.getLogger("gkr_hnd")
@@ -24,6 +24,7 @@ MAX_OUTPUT_TEXT_BYTES = 128 << 20  # the field relation's largest output takes 4
 
 _WORDS = 4  # of 64 bits in a field element, the least significant first
 _ELEMENT = "[0-9]{1,78}"
+_FLOAT_DIGITS = 15  # a float holds any whole number of so many
 
 
 def write_output(path: Path, output: Array) -> None:
@@ -106,7 +107,9 @@ def _read_csv(path: Path) -> Array:
     text = read_text(path, MAX_OUTPUT_TEXT_BYTES)
     if re.fullmatch(r"[0-9,\r\n]+", text) and _are_elements(rows := [row.split(",") for row in text.split()]):
         return _elements(rows)
-    return parse_csv(text, str(path))
+    rows = number_cells(text, str(path))
+    too_long = any(len(cell) > _FLOAT_DIGITS for row in rows for cell in row)
+    return _elements(rows) if too_long and _are_elements(rows) else as_floats(rows)
 
 
 def _are_elements(rows: list[list[str]]) -> bool:

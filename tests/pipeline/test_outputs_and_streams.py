@@ -80,6 +80,14 @@ def test_field_elements_survive_every_format(name, caplog):
         assert json.loads(Path(name).read_text())[1] == [str(2**64 + 5), "7"]
 
 
+@pytest.mark.parametrize(
+    "text", ["{0};7\r\n0;{0}\r\n", 'Output\n"{0}","7"\n"0","{0}"\n', "{0}, 7,\n0, {0},\n \n"]
+)
+def test_field_elements_that_were_saved_again_are_not_rounded(text):
+    Path("y.csv").write_text(text.format(last := int(P) - 1))
+    assert read_output(Path("y.csv")).tolist() == [[last, 7], [0, last]]
+
+
 @pytest.mark.parametrize("outputs", ["o --receipt o", "o --receipt here/o", "- --receipt -", "- --json"])
 def test_two_outputs_cannot_share_a_path(accepted, outputs):
     Path("here").symlink_to(".")

@@ -47,6 +47,7 @@ def test_what_each_file_does_to_a_prompt(read, files, ids):
         ({"added_tokens.json": {"<u>": "264"}}, "added_tokens.json: the token '<u>' has '264' for an id"),
         ({"added_tokens.json": []}, "added_tokens.json must hold a JSON object"),
         ({"special_tokens_map.json": {"eos_token": 5}}, "special_tokens_map.json: 5 is no token"),
+        ({"vocab.json": {"a": 0.0}}, "vocab.json: the token 'a' has 0.0 for an id"),
         ({"merges.txt": ""}, "merges.txt is empty"),
         ({"merges.txt": "h e\nq z\n"}, "merges.txt, line 2: 'q z'"),
         ({SETTINGS: {"add_bos_token": "yes"}}, "`add_bos_token` = 'yes'"),

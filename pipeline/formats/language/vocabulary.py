@@ -74,6 +74,9 @@ def _with_prefix(step: Any, config: Settings, settings: Settings) -> Any:
 def _two_files(folder: Path) -> Json:
     """The two files that came before tokenizer.json."""
     vocabulary, merges = read_object(folder / "vocab.json"), []
+    for token, number in vocabulary.items():
+        if type(number) is not int or not 0 <= number < 2**32:
+            raise BadInput(f"{folder / 'vocab.json'}: the token {quote(token)} has {quote(number)} for an id")
     path = folder / "merges.txt"
     # An empty file is a failed download, unless the vocabulary has nothing to merge.
     if not path.is_file() or path.stat().st_size or any(len(token) == 2 for token in vocabulary):
