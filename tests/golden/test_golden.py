@@ -119,7 +119,11 @@ def test_a_bundle_is_imported_and_serves_audits_and_jobs(stranger):
     name, model, stages = import_model(stranger, GOLDEN / "gpt2.bundle", None)
     assert (name, model.id.hex(), stages) == ("gpt2", MODELS["gpt2"], ["embed", "0", "1", "head"])
     client = Client(stranger.path)
-    assert client.audit(receipt("gpt2")).generated.prompt == "Hello"
+    attested = client.audit(receipt("gpt2"))
+    assert (attested.generated.prompt, attested.model) == (
+        "Hello",
+        MODELS["gpt2"][:12],
+    )  # nobody signed its name
     assert (
         client.result(serve(stranger.path, submit(client, "gpt2"))).output.tolist() == output("gpt2").tolist()
     )
