@@ -105,14 +105,15 @@ class Matrix:
             )
         return self._shared[0]
 
-    def _times(self, a: Floats) -> Integers | None:
-        """a @ self, or None if the norm of some row does not show that float64 is exact."""
-        limit = self._limit
+    def _times(self, left: Integers) -> Integers | None:
+        """left @ self, or None if the norm of some row does not show that float64 is exact."""
+        if len(left) <= _FEW and not self._for_blas:
+            return self._lines.multiply(left, not self.by_rows, self._limit)
+        if not _row_norm(a := left.astype(np.float64, "C")) < self._limit:
+            return None
         if self._for_blas:
-            return (a @ self.stored).astype(np.int64) if _row_norm(a) < limit else None
-        if len(a) <= _FEW:
-            return self._lines.multiply(a, not self.by_rows, limit)
-        return kernels.blocks.multiply(a, self.stored, self.shift) if _row_norm(a) < limit else None
+            return (a @ self.stored).astype(np.int64)
+        return kernels.blocks.multiply(a, self.stored, self.shift)
 
     @cached_property
     def _limit(self) -> float:
@@ -125,9 +126,8 @@ def matmul(left: Integers, right: Integers | Matrix) -> Integers:
         return narrow(wide) if (wide := _product(left, right)).dtype == object else wide
     if left.ndim != 2:
         return matmul(left.reshape(-1, left.shape[-1]), right).reshape(*left.shape[:-1], -1)
-    a = left.astype(np.float64, "C")
-    result = right._times(a)
-    return _with_outliers(left, a, right) if result is None else result
+    result = right._times(left)
+    return _with_outliers(left, right) if result is None else result
 
 
 def split(values: NDArray[Any], bits: int, width: int) -> Iterator[tuple[int, Floats]]:
@@ -142,20 +142,21 @@ def split(values: NDArray[Any], bits: int, width: int) -> Iterator[tuple[int, Fl
     yield top, (values >> top).astype(np.float64)
 
 
-def _with_outliers(left: Integers, a: Floats, right: Matrix) -> Integers:
+def _with_outliers(left: Integers, right: Matrix) -> Integers:
     """The limbs of the rows that are too large join the other rows, so the weights are still read once."""
     root = math.sqrt(left.shape[1])
     if right.column_norm * root > _WIDEST:
         parts = [_product(left, right.T.rows(columns).T) for columns in pieces(right.stored.T)]
         return narrow(np.concatenate(parts, axis=1))
     norm = max(right.column_norm, 1.0) * _MARGIN  # with a margin of its own, so that `_times` agrees
+    a = left.astype(np.float64, "C")
     bounds = np.sqrt(np.einsum("ij,ij->i", a, a)) * norm
     large = np.flatnonzero(bounds >= _EXACT)
     outliers = left[large]
     shifts, limbs = zip(*split(outliers, peak(outliers).bit_length(), _width(norm, root)), strict=True)
     a[large] = limbs[0]
-    products = right._times(np.concatenate([a, *limbs[1:]]))
-    assert products is not None
+    if (products := right._times(np.concatenate([a, *limbs[1:]]).astype(np.int64))) is None:
+        raise ArithmeticError("limbs were cut too wide for an exact product")
     result, higher = products[: len(a)], products[len(a) :].reshape(-1, len(large), products.shape[1])
     result[large] = narrow(_join(zip(shifts, [result[large], *higher], strict=True), bounds.max()))
     return result

@@ -131,7 +131,7 @@ def _alone(job: Any, group: int, query: int, work: int, narrow: bool) -> int:
         for i in range(size):
             line[i] = integers_at(job.q)[at + i]
         for j in range(0, count, ROWS):  # `work` has room for the few too many
-            sums = dots(FLOAT64, keys + j * step, step, count - j, work, size)
+            sums = dots(FLOAT64, keys + j * step, step, count - j, work, size, ROWS * step)
             for r in range(ROWS):
                 scores[j + r] = np.int64(sums[r])
     else:

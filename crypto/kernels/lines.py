@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import team
+from .checked import ROWS_IN, ROWS_OUT, rows_of
 from .compiling import TASK, floats_at, integers_at, kernel, passing, scratch, signed
 from .team import run
-from .vectors import GROUP, ROWS, SIZES, dots, kind_of, power_of_two, widen
+from .vectors import FLOAT64, GROUP, ROWS, SIZES, dots, kind_of, place_in_dots, power_of_two, widen
 
 _CHUNK, _CHUNKS = 1 << 15, 32  # the fewest entries of a chunk, and the most chunks
 _PIECE = 1024  # entries of a line that are widened at a time
+_AHEAD = 384  # bytes
 _UNSIGNED = 2**63 - 1
 _piece = scratch(8 * _PIECE)
 _sums = scratch(8 * _PIECE)
@@ -55,26 +57,30 @@ class Lines:
         """A copy must not keep the original's address."""
         return Lines, (self._stored, self._source[1])
 
-    def multiply(self, x: NDArray[np.float64], transposed: bool, limit: float) -> NDArray[np.int64] | None:
+    def multiply(self, x: NDArray[np.int64], transposed: bool, limit: float) -> NDArray[np.int64] | None:
         """x times the matrix or its transpose, or None if a row of x has a norm of `limit` or more."""
         inner, width, share, job = self._routes[transposed]
         if x.shape[1] != inner:
             raise ValueError(f"cannot multiply {x.shape} by {inner, width}")
-        out = np.empty((len(x), width), np.int64)
-        return out if _multiply(team.local.board, *job, x, out, share, limit) else None
+        factors, out = np.empty(x.shape), np.empty((len(x), width), np.int64)
+        exact = _multiply(team.local.board, *job, transposed, rows_of(x), factors, out, share, limit)
+        return out if exact else None
 
 
 @kernel(TASK)
 def _dot_lines(address: int, chunk: int) -> None:
     job = _job_at(address)
     out, step, scale = integers_at(job.out), job.length * SIZES[job.kind], power_of_two(job.shift)
-    for line in range(chunk * job.share, min((chunk + 1) * job.share, job.lines), ROWS):
-        count = min(ROWS, job.lines - line)
+    first, end = chunk * job.share, min((chunk + 1) * job.share, job.lines)
+    # Memory is quickest for a few long streams, so the lines that go together lie far apart.
+    gap = -(-(end - first) // ROWS)
+    for line in range(first, first + gap):
+        count = -(-(end - line) // gap)
         for row in range(job.rows):
             x = job.x + 8 * row * job.length
-            sums = dots(job.kind, job.source + line * step, step, count, x, job.length)
+            sums = dots(job.kind, job.source + line * step, gap * step, count, x, job.length, _AHEAD)
             for r in range(count):
-                out[row * job.lines + line + r] = np.int64(sums[r] * scale)
+                out[row * job.lines + line + r * gap] = np.int64(sums[r] * scale)
 
 
 @kernel(TASK, fastmath={"contract"})
@@ -103,7 +109,10 @@ def _add_lines(address: int, chunk: int) -> None:
             integers_at(job.out)[row * job.length + left + i] = np.int64(sums[i])
 
 
-@kernel(f"boolean({'int64, ' * 7}float64[:, ::1], int64[:, ::1], int64, float64)", fastmath={"reassoc"})
+@kernel(
+    f"boolean({'int64, ' * 7}boolean, {ROWS_IN}, float64[:, ::1], {ROWS_OUT}, int64, float64)",
+    fastmath={"reassoc"},
+)
 def _multiply(
     board: int,
     task: int,
@@ -112,18 +121,23 @@ def _multiply(
     source: int,
     lines: int,
     length: int,
+    dotted: bool,
     x: Any,
+    factors: Any,
     out: Any,
     share: int,
     limit: float,
 ) -> bool:
+    inner = x.shape[1]
     for row in range(len(x)):
         squares = 0.0
-        for i in range(x.shape[1]):
-            squares += x[row, i] * x[row, i]
+        for i in range(inner):
+            factor = np.float64(x[row, i])
+            factors[row, place_in_dots(kind if dotted else FLOAT64, i, inner)] = factor
+            squares += factor * factor
         if not squares < limit * limit:
             return False
-    x_at, out_at = signed(x.ctypes.data), signed(out.ctypes.data)
+    x_at, out_at = signed(factors.ctypes.data), signed(out.ctypes.data)
     job = _Job(kind, shift, source, lines, length, x_at, len(x), out_at, share)
     run(board, task, _address_of(job), -(-out.shape[1] // share))
     return True

@@ -14,12 +14,14 @@ from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 
-from .compiling import I32, I64, instruction, pointer
+from .compiling import I32, I64, instruction, part, pointer
 
 _NAMES, SIZES = ("bfloat16", "float16", "float32", "float64", "int64"), (2, 2, 4, 8, 8)
 BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT64 = range(len(_NAMES))
 ROWS, PANEL, GROUP = 4, 12, 8  # 4 × 12 sums, and their operands, fill the 16 registers of AVX2
 
+_LINE = 32  # bfloat16 in a line of the cache
+_UNCONVERTED = 2.0 ** (1023 - 127)
 _I16, _FLOAT, _DOUBLE, _V = ir.IntType(16), ir.FloatType(), ir.DoubleType(), ir.VectorType
 _INT, _REAL = types.int64, types.float64
 _TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
@@ -54,8 +56,8 @@ def widen(b: Any, kind: Any, source: Any, count: Any, target: Any, step: Any, sc
                 values = b.fmul(_floats(b, kind, address, lanes), _splat(b, scale, lanes))
             if cuts:
                 drop, mask = (_splat(b, value, lanes) for value in cut)
-                part = b.and_(b.ashr(values if kind == INT64 else _integers(b, values), drop), mask)
-                values = b.sitofp(b.trunc(part, _V(I32, lanes)), _V(_DOUBLE, lanes))
+                plane = b.and_(b.ashr(values if kind == INT64 else _integers(b, values), drop), mask)
+                values = b.sitofp(b.trunc(plane, _V(I32, lanes)), _V(_DOUBLE, lanes))
             place = b.add(b.mul(b.udiv(i, I64(GROUP)), step), b.mul(b.urem(i, I64(GROUP)), I64(8)))
             b.store(values, pointer(b, b.add(target, place), values.type), align=8)
 
@@ -67,28 +69,42 @@ def widen(b: Any, kind: Any, source: Any, count: Any, target: Any, step: Any, sc
             _for_kind(b, kind, range(len(_NAMES)), partial(emit, cuts=True))
 
 
-@instruction(types.UniTuple(_REAL, ROWS), *[_INT] * 6)
-def dots(b: Any, kind: Any, source: Any, step: Any, rows: Any, x: Any, count: Any) -> Any:
-    """The products of x with `rows` lines of floats, `step` bytes apart. The last fills up to `ROWS`."""
+@part
+def place_in_dots(kind: int, index: int, count: int) -> int:
+    """Where `dots` wants that entry of x. Beside bfloat16, each whole sixteen is a transposed 4 × 4."""
+    if kind != BFLOAT16 or index >= count & -_LINE:
+        return index
+    return index & -16 | (index & 3) << 2 | index >> 2 & 3
+
+
+@instruction(types.UniTuple(_REAL, ROWS), *[_INT] * 7)
+def dots(b: Any, kind: Any, source: Any, step: Any, rows: Any, x: Any, count: Any, ahead: Any) -> Any:
+    """The products of x with `rows` lines of floats, `step` bytes apart. The last fills up to `ROWS`.
+
+    Meanwhile the bytes that lie `ahead` of each are fetched.
+    """
     lines = _lines(b, source, step, rows)
     results = [cgutils.alloca_once_value(b, _DOUBLE(0)) for _ in lines]
 
     def emit(kind: int) -> None:
-        group = 16 if kind == BFLOAT16 else GROUP
+        group = _LINE if kind == BFLOAT16 else GROUP
         whole = b.and_(count, I64(-group))
         for lanes, start, stop in ((group, I64(0), whole), (1, whole, count)):
             sums = [_zeros(b, min(lanes, GROUP)) for _ in lines]
             with cgutils.for_range_slice(b, start, stop, I64(lanes)) as (i, _):
-                factor = _load(b, b.add(x, b.mul(i, I64(8))), _DOUBLE, lanes)
-                for total, line in zip(sums, lines, strict=True):
-                    address = b.add(line, b.mul(i, I64(SIZES[kind])))
-                    _prefetch(b, b.add(address, b.mul(step, I64(ROWS))))
-                    if lanes == 16:
-                        for weights, order in _unconverted(b, address):
-                            _multiply_add(b, total, weights, _pick(b, factor, order))
-                    else:
-                        _multiply_add(b, total, _floats(b, kind, address, lanes), factor)
-            scale = _DOUBLE(2.0 ** (1023 - 127) if lanes == 16 else 1.0)
+                for first in range(0, lanes, 16):
+                    at = b.add(i, I64(first))
+                    factor = _load(b, b.add(x, b.mul(at, I64(8))), _DOUBLE, min(lanes, 16))
+                    for total, line in zip(sums, lines, strict=True):
+                        address = b.add(line, b.mul(at, I64(SIZES[kind])))
+                        if lanes > 1 and not first:
+                            _prefetch(b, b.add(address, ahead))
+                        if lanes == _LINE:
+                            for half, weights in zip((0, 8), _unconverted(b, address), strict=True):
+                                _multiply_add(b, total, weights, _pick(b, factor, range(half, half + 8)))
+                        else:
+                            _multiply_add(b, total, _floats(b, kind, address, lanes), factor)
+            scale = _DOUBLE(_UNCONVERTED if lanes == _LINE else 1.0)
             for result, total in zip(results, sums, strict=True):
                 b.store(b.fadd(b.load(result), b.fmul(_total(b, b.load(total)), scale)), result)
 
@@ -144,18 +160,18 @@ def _floats(b: Any, kind: int, address: Any, lanes: int) -> Any:
     return b.fpext(narrow, _V(_DOUBLE, lanes))
 
 
-def _unconverted(b: Any, address: Any) -> Iterator[tuple[Any, list[int]]]:
-    """Sixteen bfloat16 as float64 times 2^(127 − 1023), in two parts, with the places that each came from.
+def _unconverted(b: Any, address: Any) -> Iterator[Any]:
+    """Sixteen bfloat16 as float64 over `_UNCONVERTED`, in two parts, and in the order of `place_in_dots`.
 
     Moving bits is quicker than converting: the sign stays on top, and the rest goes three bits down, behind
     the longer exponent. That scale changes no sum: float64 has room for it.
     """
     words, longs = _load(b, address, I32, 8), _V(I64, 4)
-    for place, top in enumerate((b.shl(words, words.type(16)), words)):
-        pairs = b.bitcast(b.ashr(top, words.type(3)), longs)
-        both = b.shuffle_vector(b.shl(pairs, longs(32)), pairs, _V(I32, 8)(list(range(8))))
-        weights = b.bitcast(b.and_(both, both.type(0x8FFFE << 44)), _V(_DOUBLE, 8))
-        yield weights, [*range(place, 16, 4), *range(place + 2, 16, 4)]
+    tops = b.shl(words, words.type(16)), words
+    even, odd = (b.bitcast(b.ashr(top, words.type(3)), longs) for top in tops)
+    both = b.shuffle_vector(even, odd, _V(I32, 8)(list(range(8))))
+    for bits in (b.shl(both, both.type(32)), both):
+        yield b.bitcast(b.and_(bits, both.type(0x8FFFE << 44)), _V(_DOUBLE, 8))
 
 
 def _half_to_single(b: Any, bits: Any) -> Any:
