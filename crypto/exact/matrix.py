@@ -112,7 +112,7 @@ class Matrix:
         if not _row_norm(a := left.astype(np.float64, "C")) < self._limit:
             return None
         if self._for_blas:
-            return (a @ self.stored).astype(np.int64)
+            return np.asarray(a @ self.stored, np.int64)
         return kernels.blocks.multiply(a, self.stored, self.shift)
 
     @cached_property

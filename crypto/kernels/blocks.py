@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import team
-from .compiling import TASK, kernel, passing, scratch
-from .vectors import GROUP, PANEL, ROWS, SIZES, kind_of, power_of_two, prefetch, tile, widen
+from .compiling import TASK, kernel, part, passing, scratch
+from .vectors import GROUP, PANEL, ROWS, SIZES, copy, kind_of, power_of_two, prefetch, strip, tile, widen
 
 # The rows and terms of a block, where memory runs along the terms, and where it runs across them.
 _ALONG, _ACROSS = (64, 256), (256, 64)
 _COLUMNS = 2048  # of a product at a time, so that they are transposed while in cache
+_STRIP_BYTES, _STRIP_TERMS = 512, 128  # and where it runs across them, with whole floats
 _block = scratch(8 * 256 * 65)
 
 
@@ -59,9 +60,9 @@ def multiply(x: NDArray[np.float64], stored: NDArray[Any], shift: int) -> NDArra
     panels = padded.reshape(-1, 1, PANEL, terms).mT.copy()
     out = np.empty((rows, width), np.int64)
     for left in range(0, width, _COLUMNS):
-        part = stored.T[None, left : left + _COLUMNS, None]
-        sums = np.zeros((1, part.shape[1], len(padded)), np.int64)
-        accumulate(sums, part, Plane(shift), panels, terms)
+        some = stored.T[None, left : left + _COLUMNS, None]
+        sums = np.zeros((1, some.shape[1], len(padded)), np.int64)
+        accumulate(sums, some, Plane(shift), panels, terms)
         out[:, left : left + _COLUMNS] = sums[0, :, :rows].T
     return out
 
@@ -79,11 +80,24 @@ def accumulate(out: NDArray[np.int64], values: NDArray[Any], plane: Plane, x: ND
     if values.itemsize not in (values.strides[1], values.strides[3]):
         values = values.copy()
     x = np.ascontiguousarray(x, np.float64)
-    height, longest = _ALONG if values.strides[3] == values.itemsize else _ACROSS
+    if values.strides[3] == values.itemsize:
+        task, (height, longest) = _multiply, _ALONG
+    elif values.dtype == np.int64 or plane[1:] != (0, -1):
+        task, (height, longest) = _multiply, _ACROSS
+    else:
+        task, height, longest = _multiply_strips, _STRIP_BYTES // values.itemsize, _STRIP_TERMS
     source = kind_of(values.dtype), *plane, values.ctypes.data, rows, groups, terms, *values.strides
     target = x.ctypes.data, len(x), out.ctypes.data, *out.strides[:2]
     job = np.array([*source, *target, height, min(run, longest)], np.int64)
-    team.run(team.local.board, _multiply.address, job.ctypes.data, tables * -(-rows // height))
+    team.run(team.local.board, task.address, job.ctypes.data, tables * -(-rows // height))
+
+
+@part
+def _next_term(job: Any, address: int, term: int) -> tuple[Any, int]:
+    """The address of the one after this, and its number within its group."""
+    if term + 1 < job.terms:
+        return address + job.term_step, term + 1
+    return address + job.group_step - term * job.term_step, 0
 
 
 @kernel(TASK)
@@ -123,3 +137,31 @@ def _multiply(address: int, chunk: int) -> None:
                 sums = out + row * job.out_row_step + 8 * PANEL * panel
                 tile(w, row_step, term_step, rows - row, x, count, sums, job.out_row_step)
         first += count
+
+
+@kernel(TASK)
+def _multiply_strips(address: int, chunk: int) -> None:
+    """A block stays narrow: it holds [term, row], with a gap that spreads the terms over the cache."""
+    job, block, step = _job_at(address), _block(), _STRIP_BYTES + 64
+    table, top = divmod(chunk, -(-job.rows // job.height))
+    top *= job.height
+    rows, terms, size = min(job.height, job.rows - top), job.groups * job.terms, SIZES[job.kind]
+    source = job.source + table * job.table_step + top * job.row_step
+    out, scale = job.out + table * job.out_table_step + top * job.out_row_step, power_of_two(job.shift)
+    term = 0
+    for first in range(0, terms, job.run):
+        count = min(job.run, terms - first)
+        for line in range(count):
+            copy(source, size * rows, block + line * step)
+            source, term = _next_term(job, source, term)
+        # The next block comes from memory while this one is multiplied.
+        ahead, ahead_term, fetched = source, term, 0
+        for row in range(0, rows, ROWS):
+            while fetched * rows < min(count, terms - first - count) * (row + ROWS):
+                for byte in range(0, size * rows + 63, 64):
+                    prefetch(ahead + byte)
+                (ahead, ahead_term), fetched = _next_term(job, ahead, ahead_term), fetched + 1
+            for panel in range(job.panels):
+                x, sums = job.x + 8 * PANEL * (panel * terms + first), out + row * job.out_row_step
+                w, sums = block + size * row, sums + 8 * PANEL * panel
+                strip(job.kind, scale, w, step, rows - row, x, count, sums, job.out_row_step)

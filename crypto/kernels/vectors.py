@@ -127,25 +127,63 @@ def tile(b: Any, w: Any, row: Any, term: Any, rows: Any, x: Any, count: Any, out
             weight = _splat(b, b.load(pointer(b, b.add(line, b.mul(loop.index, term)), _DOUBLE)), 4)
             for total, factor in zip(totals, factors, strict=True):
                 _multiply_add(b, total, weight, factor)
-    for r, totals in enumerate(sums):
-        with b.if_then(b.icmp_signed("<", I64(r), rows), likely=True):
-            for total, third in zip(totals, thirds, strict=True):
-                place = pointer(b, b.add(out, b.mul(step, I64(r))), _V(I64, 4), third)
-                b.store(b.add(b.load(place, align=8), _integers(b, b.load(total))), place, align=8)
+    _add_rows(b, [[b.load(total) for total in totals] for totals in sums], rows, out, step)
+
+
+@instruction(types.void, _INT, _REAL, *[_INT] * 7)
+def strip(b: Any, kind: Any, scale: Any, w: Any, term: Any, rows: Any, x: Any, count: Any, *out: Any) -> None:
+    """`tile` of w·scale, for floats of any kind whose `ROWS` rows lie side by side. All of those are read."""
+    sums = [_zeros(b, ROWS) for _ in range(PANEL)]
+
+    def emit(kind: int) -> None:
+        with cgutils.for_range(b, count) as loop:
+            weights = _floats(b, kind, b.add(w, b.mul(loop.index, term)), ROWS)
+            at = b.add(x, b.mul(loop.index, I64(8 * PANEL)))
+            for column, total in enumerate(sums):
+                _multiply_add(b, total, weights, _splat(b, b.load(pointer(b, at, _DOUBLE, 8 * column)), ROWS))
+
+    _for_kind(b, kind, range(INT64), emit)
+    columns = [b.fmul(b.load(total), _splat(b, scale, ROWS)) for total in sums]
+    squares = [_transposed(b, columns[first : first + 4]) for first in range(0, PANEL, 4)]
+    _add_rows(b, list(zip(*squares, strict=True)), rows, *out)
+
+
+@instruction(types.void, _INT, _INT, _INT)
+def copy(b: Any, source: Any, size: Any, target: Any) -> None:
+    """So many bytes. For a few hundred, the C library's call would cost as much as the copy."""
+    for lanes, i in _strides(b, size, 64):
+        values = _load(b, b.add(source, i), ir.IntType(8), lanes)
+        b.store(values, pointer(b, b.add(target, i), values.type), align=1)
 
 
 @instruction(types.void, _INT)
 def prefetch(b: Any, address: Any) -> None:
-    _prefetch(b, address)
+    _prefetch(b, address, level=2)
 
 
-def _prefetch(b: Any, address: Any) -> None:
+def _prefetch(b: Any, address: Any, level: int = 1) -> None:
     """Only a hint, so any address is safe."""
     place = pointer(b, address, ir.IntType(8))
     kind = ir.FunctionType(ir.VoidType(), [place.type, I32, I32, I32])
     b.call(
-        cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0"), [place, I32(0), I32(3), I32(1)]
+        cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0"),
+        [place, I32(0), I32(4 - level), I32(1)],
     )
+
+
+def _add_rows(b: Any, sums: Sequence[Sequence[Any]], rows: Any, out: Any, step: Any) -> None:
+    """Adds the first `rows` of them, each a few vectors of four whole floats, to int64."""
+    for r, totals in enumerate(sums):
+        with b.if_then(b.icmp_signed("<", I64(r), rows), likely=True):
+            for k, total in enumerate(totals):
+                place = pointer(b, b.add(out, b.mul(step, I64(r))), _V(I64, 4), 32 * k)
+                b.store(b.add(b.load(place, align=8), _integers(b, total)), place, align=8)
+
+
+def _transposed(b: Any, square: Sequence[Any]) -> list[Any]:
+    """Of four vectors of four."""
+    upper, lower = (b.shuffle_vector(*square[k : k + 2], _V(I32, 8)(list(range(8)))) for k in (0, 2))
+    return [b.shuffle_vector(upper, lower, _V(I32, 4)(list(range(r, 16, 4)))) for r in range(4)]
 
 
 def _floats(b: Any, kind: int, address: Any, lanes: int) -> Any:
@@ -201,10 +239,10 @@ def _for_kind(b: Any, kind: Any, kinds: range, emit: Callable[[int], None]) -> N
             emit(each)
 
 
-def _strides(b: Any, count: Any) -> Iterator[tuple[int, Any]]:
+def _strides(b: Any, count: Any, group: int = GROUP) -> Iterator[tuple[int, Any]]:
     """Two loops over `count` entries, as (lanes, index): whole groups, and then the rest one by one."""
-    whole = b.and_(count, I64(-GROUP))
-    for lanes, start, stop in ((GROUP, I64(0), whole), (1, whole, count)):
+    whole = b.and_(count, I64(-group))
+    for lanes, start, stop in ((group, I64(0), whole), (1, whole, count)):
         with cgutils.for_range_slice(b, start, stop, I64(lanes)) as (index, _):
             yield lanes, index
 
