@@ -1,5 +1,6 @@
 """Ed25519 signatures, and boxes sealed to the same keys."""
 
+from functools import lru_cache
 from typing import Self
 
 from nacl.exceptions import CryptoError
@@ -51,6 +52,7 @@ def seal(key: bytes, message: bytes) -> bytes:
         raise Foreign(Reason.WRONG_KEY, "nothing can be sealed to this key") from None
 
 
+@lru_cache(maxsize=1024)
 def key_id(key: bytes) -> str:
     """The prefix of a party's queues and Redis keys. It routes; it never authenticates."""
     return digest("key", key)[:8].hex()

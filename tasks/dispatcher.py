@@ -24,7 +24,7 @@ from .broker.message import Boundary, Cause, Posting, Step
 from .broker.presence import Monitor
 from .delivery import Site
 
-TICK = 0.02
+TICK, _LAZY_TICK = 0.02, 0.25  # seconds: while the ledger changes, and while it does not
 _LOOK = 0.5  # seconds between looks at who is absent, while jobs queue
 _BEHIND = 5  # times its patience that a job waits, while the home's own workers have tasks to take
 
@@ -42,6 +42,7 @@ class Dispatcher:
         self._monitor, self._lock = Monitor(site.broker), site.home.lock("dispatcher")
         self._next_expiry = self._next_look = self._next_count = 0.0
         self._backlog = False
+        self._seen, self._due = (0, 0), 0.0
         self._absences, self._out_of_turn = Absences(self._monitor), False
 
     def tick(self) -> None:
@@ -60,6 +61,12 @@ class Dispatcher:
             if waited > _BEHIND or (waited > 1 and not self._behind()):
                 self._send(entry)
         self._admit(running)
+
+    def tick_if_due(self) -> None:
+        """Whatever wakes up on a prover's host stalls its draft."""
+        if (revision := self._ledger.revision()) != self._seen or time.monotonic() >= self._due:
+            self.tick()
+            self._seen, self._due = revision, time.monotonic() + _LAZY_TICK
 
     def close(self) -> None:
         self._lock.release()

@@ -24,6 +24,7 @@ from ..cluster.pools import Plan
 from ..cluster.supervisor import Cluster
 
 _POLL, _INSPECT = 0.01, 1.0  # seconds between looks at the ledger, and at the broker
+_LAZY_POLL, _QUIET_SHARE = 0.06, 1 / 30  # the longer a job has not moved, the rarer the looks, up to this
 _GRACE = 2.0  # before a missing worker is named: it may be starting
 _EAGER = 2  # waiters of one process that look so often. More share those looks, or they would fill a core.
 
@@ -53,13 +54,14 @@ class Waiter:
 
     def watch(self, timeout: float, serve: bool) -> Generator[None, None, None]:
         """Yields when the job may have moved. With `serve`, runs the pools of this home that nobody runs."""
-        started = inspect = time.monotonic()
+        started = inspect = moved = time.monotonic()
         seen, said = None, None
         with ExitStack() as stack:
             _waiting.add(self)
             stack.callback(_waiting.discard, self)
             while (entry := self._ledger.find(self._job.root.hex())).open:
                 if seen != (seen := entry):
+                    moved = time.monotonic()
                     yield
                 if (now := time.monotonic()) >= started + timeout:
                     seeds.timed_out(self._ledger, entry.id)
@@ -70,7 +72,9 @@ class Waiter:
                         self._cluster = self._serve(stack)
                     if now >= started + self._grace() and said != (said := self._obstacle(entry)) and said:
                         self._notify(said)
-                pause = _POLL * max(1, len(_waiting) / _EAGER)
+                pause = max(
+                    _POLL, _POLL * len(_waiting) / _EAGER, min(_LAZY_POLL, (now - moved) * _QUIET_SHARE)
+                )
                 if self._cluster:
                     self._cluster.wait(pause)
                 else:

@@ -29,7 +29,7 @@ from .pools import Plan, Pool
 from .roll import Enrolment
 from .server import Server
 
-_TEND = 0.1  # seconds between looks at the children
+_TEND, _REPLAN = 0.1, 0.5  # seconds between looks at the children, and at the home's models and scales
 _HANDOVER = 4  # seconds for which a replaced pool goes on serving while its successor starts
 
 
@@ -59,6 +59,7 @@ class Cluster:
         self._stop = threading.Event()
         self._threads: list[threading.Thread] = []
         self._workers: list[_Worker] = []
+        self._pools, self._replan = list[Pool](), 0.0
         self._locks: dict[str, Lock] = {}
         self._complaints = Complaints()
         self._problems: dict[Callable[[], None], str] = {}
@@ -76,7 +77,7 @@ class Cluster:
         self._start(self._tend, _TEND, self._end_children)
         self._start(self._watch, _TEND, lambda: None)
         if dispatcher:
-            self._start(dispatcher.tick, TICK, dispatcher.finish)
+            self._start(dispatcher.tick_if_due, TICK, dispatcher.finish)
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -153,9 +154,9 @@ class Cluster:
 
     def _reconcile(self) -> None:
         """A pool that must change is replaced: the new one starts, then the old one finishes its tasks."""
-        wanted = [
-            pool for pool in self.plan.pools() if not pool.exclusive or self._lock(pool.label).acquire()
-        ]
+        if time.monotonic() >= self._replan:
+            self._pools, self._replan = self.plan.pools(), time.monotonic() + _REPLAN
+        wanted = [pool for pool in self._pools if not pool.exclusive or self._lock(pool.label).acquire()]
         current = [worker for worker in self._workers if worker.replaced is None]
         for pool in wanted:
             if all(pool != worker.pool for worker in current):

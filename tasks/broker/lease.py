@@ -1,8 +1,11 @@
 """One process at a time works on a step, and a step that keeps killing its process is given up."""
 
+import os
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 
 from gkr_hnd.crypto.errors import Error, Unavailable
 from gkr_hnd.protocol.job import Job
@@ -29,17 +32,15 @@ def leased(store: Store, job: Job, slot: str) -> Iterator[int | None]:
         yield None
         return
     store.fetched_memos[job.root, slot] = memo
-    done, crashed = threading.Event(), False
-    (renewing := threading.Thread(target=_renew, args=(store, lease, done), daemon=True)).start()
+    crashed = False
     try:
-        yield count - 1
+        with _renewer(os.getpid()).keeping(store, lease):
+            yield count - 1
     except BaseException as error:
         crashed = not isinstance(error, Error)
         raise
     finally:
         store.fetched_memos.pop((job.root, slot), None)
-        done.set()
-        renewing.join()
         release(store, job.root, slot, crashed)
 
 
@@ -49,7 +50,33 @@ def release(store: Store, root: bytes, slot: str, crashed: bool = False) -> None
         (pipe if crashed else pipe.hdel(store.private(root), f"tries.{slot}")).execute()
 
 
-def _renew(store: Store, lease: str, done: threading.Event) -> None:
-    while not done.wait(LEASE_SECONDS / 3):
-        with suppress(Unavailable), store.broker.faults():
-            store.redis.set(lease, b"", ex=LEASE_SECONDS)  # takes it back, if an outage cost it
+class _Renewer:
+    """One thread for all of a process's steps, since most of them end long before their leases would."""
+
+    def __init__(self) -> None:
+        self._leases: dict[str, Store] = {}
+        self._turn = threading.Lock()  # so that no lease is renewed once it is released
+        threading.Thread(target=self._renew, name="leases", daemon=True).start()
+
+    @contextmanager
+    def keeping(self, store: Store, lease: str) -> Iterator[None]:
+        self._leases[lease] = store
+        try:
+            yield
+        finally:
+            with self._turn:
+                self._leases.pop(lease, None)
+
+    def _renew(self) -> None:
+        while True:
+            time.sleep(LEASE_SECONDS / 3)
+            with self._turn:
+                for lease, store in self._leases.copy().items():
+                    with suppress(Unavailable), store.broker.faults():
+                        store.redis.set(lease, b"", ex=LEASE_SECONDS)  # takes it back, if an outage cost it
+
+
+@cache
+def _renewer(process: int) -> _Renewer:
+    """A forked process does not inherit the thread."""
+    return _Renewer()

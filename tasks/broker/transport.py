@@ -28,6 +28,14 @@ class Channel(redis.Channel):  # type: ignore[misc]
         self.connection_class = self._broker.options["connection_class"]
         super().__init__(connection, **options)
 
+    @property
+    def active_queues(self) -> list[str]:
+        """kombu would list them anew at each turn of its loop, and a pool serves a queue for each block."""
+        return self._queue_cycle.items  # type: ignore[no-any-return]
+
+    def _update_queue_cycle(self) -> None:
+        self._queue_cycle.update(super().active_queues)
+
     def _connparams(self, asynchronous: bool = False) -> dict[str, Any]:
         """From `Broker`, so that Celery never holds the URL and cannot log its password."""
         hooked = super()._connparams(asynchronous)["connection_class"]

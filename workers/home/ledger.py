@@ -148,6 +148,11 @@ class Ledger:
     def ended_but_posted(self) -> list[Entry]:
         return self._select(f"posted = 1 AND NOT {_OPEN}")
 
+    def revision(self) -> tuple[int, int]:
+        """It differs after a write, whichever process made that."""
+        with self._connection() as db:
+            return db.execute("PRAGMA data_version").fetchone()[0], db.total_changes
+
     def counts(self) -> dict[str, int]:
         return dict(self._read("SELECT status, count(*) FROM jobs GROUP BY status"))
 
