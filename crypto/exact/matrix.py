@@ -107,13 +107,12 @@ class Matrix:
 
     def _times(self, left: Integers) -> Integers | None:
         """left @ self, or None if the norm of some row does not show that float64 is exact."""
-        if len(left) <= _FEW and not self._for_blas:
-            return self._lines.multiply(left, not self.by_rows, self._limit)
-        if not _row_norm(a := left.astype(np.float64, "C")) < self._limit:
-            return None
         if self._for_blas:
-            return np.asarray(a @ self.stored, np.int64)
-        return kernels.blocks.multiply(a, self.stored, self.shift)
+            a = left.astype(np.float64, "C")
+            return (a @ self.stored).astype(np.int64) if _row_norm(a) < self._limit else None
+        if len(left) <= _FEW:
+            return self._lines.multiply(left, not self.by_rows, self._limit)
+        return kernels.blocks.multiply(left, self.stored, self.shift, self._limit)
 
     @cached_property
     def _limit(self) -> float:

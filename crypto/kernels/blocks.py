@@ -6,11 +6,27 @@ The table is widened a block at a time, and each block is multiplied while it is
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from . import team
+from .checked import ROWS_IN, rows_of
 from .compiling import TASK, kernel, part, passing, scratch
-from .vectors import GROUP, PANEL, ROWS, SIZES, copy, kind_of, power_of_two, prefetch, strip, tile, widen
+from .vectors import (
+    GROUP,
+    PANEL,
+    ROWS,
+    SIZES,
+    SLIM,
+    copy,
+    kind_of,
+    power_of_two,
+    prefetch,
+    slim_tile,
+    strip,
+    tile,
+    widen,
+)
 
 # The rows and terms of a block, where memory runs along the terms, and where it runs across them.
 _ALONG, _ACROSS = (64, 256), (256, 64)
@@ -42,6 +58,7 @@ class _Job(NamedTuple):
     term_step: int
     x: int
     panels: int
+    full: int  # of those, which come first
     out: int
     out_table_step: int
     out_row_step: int
@@ -52,44 +69,81 @@ class _Job(NamedTuple):
 _, _job_at = passing(_Job)
 
 
-def multiply(x: NDArray[np.float64], stored: NDArray[Any], shift: int) -> NDArray[np.int64]:
-    """x @ stored·2^shift, given that float64 holds every partial sum."""
+def multiply(
+    x: NDArray[np.int64], stored: NDArray[Any], shift: int, limit: float
+) -> NDArray[np.int64] | None:
+    """x @ stored·2^shift, or None if a row of x has a norm of `limit` or more."""
     (rows, terms), width = x.shape, stored.shape[1]
-    padded = np.zeros((-(-rows // PANEL) * PANEL, terms))
-    padded[:rows] = x
-    panels = padded.reshape(-1, 1, PANEL, terms).mT.copy()
+    count = -(-rows // PANEL)
+    slim = min(count, (count * PANEL - rows) // (PANEL - SLIM)) if _along(stored.T) else 0
+    panels = np.zeros((count, 1, terms, PANEL))
+    if not _to_panels(rows_of(x), panels, count - slim) < limit * limit:
+        return None
     out = np.empty((rows, width), np.int64)
     for left in range(0, width, _COLUMNS):
         some = stored.T[None, left : left + _COLUMNS, None]
-        sums = np.zeros((1, some.shape[1], len(padded)), np.int64)
-        accumulate(sums, some, Plane(shift), panels, terms)
+        sums = np.zeros((1, some.shape[1], _column(count, count - slim)), np.int64)
+        accumulate(sums, some, Plane(shift), panels, terms, slim)
         out[:, left : left + _COLUMNS] = sums[0, :, :rows].T
     return out
 
 
-def accumulate(out: NDArray[np.int64], values: NDArray[Any], plane: Plane, x: NDArray[Any], run: int) -> None:
+def accumulate(
+    out: NDArray[np.int64], values: NDArray[Any], plane: Plane, x: NDArray[Any], run: int, slim: int = 0
+) -> None:
     """out[t, r, PANEL·p + c] += Σ_{g,k} plane(values[t, r, g, k])·x[p, g, k, c]
 
     Any `run` terms must sum exactly in float64. A plane must fit 32 bits, unless it is the whole of floats.
+    Where memory runs along the terms, the last `slim` panels may have only `SLIM` columns in `out`.
     """
-    tables, rows, groups, terms = values.shape
-    if x.shape[1:] != (groups, terms, PANEL) or out.shape != (tables, rows, len(x) * PANEL):
+    (tables, rows, groups, terms), full = values.shape, len(x) - slim
+    if x.shape[1:] != (groups, terms, PANEL) or out.shape != (tables, rows, _column(len(x), full)):
         raise ValueError(f"cannot add {values.shape} times {x.shape} to {out.shape}")
+    if slim and not (0 < slim <= len(x) and _along(values)):
+        raise ValueError(f"{slim} of these panels cannot be slim")
     if out.dtype != np.int64 or out.strides[2] != 8 or not out.flags.writeable:
         raise ValueError("sums must be int64, and writable row by row")
     if values.itemsize not in (values.strides[1], values.strides[3]):
         values = values.copy()
     x = np.ascontiguousarray(x, np.float64)
-    if values.strides[3] == values.itemsize:
+    if _along(values):
         task, (height, longest) = _multiply, _ALONG
     elif values.dtype == np.int64 or plane[1:] != (0, -1):
         task, (height, longest) = _multiply, _ACROSS
     else:
         task, height, longest = _multiply_strips, _STRIP_BYTES // values.itemsize, _STRIP_TERMS
     source = kind_of(values.dtype), *plane, values.ctypes.data, rows, groups, terms, *values.strides
-    target = x.ctypes.data, len(x), out.ctypes.data, *out.strides[:2]
+    target = x.ctypes.data, len(x), full, out.ctypes.data, *out.strides[:2]
     job = np.array([*source, *target, height, min(run, longest)], np.int64)
     team.run(team.local.board, task.address, job.ctypes.data, tables * -(-rows // height))
+
+
+def _along(values: NDArray[Any]) -> bool:
+    return bool(values.strides[-1] == values.itemsize)
+
+
+@register_jitable  # type: ignore[untyped-decorator]
+def _column(panel: int, full: int) -> int:
+    """The first of that panel."""
+    return panel * SLIM + min(panel, full) * (PANEL - SLIM)
+
+
+@kernel(f"float64({ROWS_IN}, float64[:, :, :, ::1], int64)", fastmath={"reassoc"})
+def _to_panels(x: Any, panels: Any, full: int) -> float:
+    """Gives the largest sum of squares of a row."""
+    most = 0.0
+    for panel in range(len(panels)):
+        first, end = _column(panel, full), min(_column(panel + 1, full), len(x))
+        for left in range(0, x.shape[1], 64):  # so that what is written stays in cache
+            for row in range(first, end):
+                for k in range(left, min(left + 64, x.shape[1])):
+                    panels[panel, 0, k, row - first] = x[row, k]
+        for row in range(first, end):
+            squares = 0.0
+            for k in range(x.shape[1]):
+                squares += np.float64(x[row, k]) * np.float64(x[row, k])
+            most = max(most, squares)
+    return most
 
 
 @part
@@ -134,8 +188,11 @@ def _multiply(address: int, chunk: int) -> None:
             x = job.x + 8 * PANEL * (panel * terms + first)
             for row in range(0, rows, ROWS):
                 w = block + row // GROUP * group_step + row % GROUP * row_step
-                sums = out + row * job.out_row_step + 8 * PANEL * panel
-                tile(w, row_step, term_step, rows - row, x, count, sums, job.out_row_step)
+                sums = out + row * job.out_row_step + 8 * _column(panel, job.full)
+                if panel < job.full:
+                    tile(w, row_step, term_step, rows - row, x, count, sums, job.out_row_step)
+                else:
+                    slim_tile(w, row_step, term_step, rows - row, x, count, sums, job.out_row_step)
         first += count
 
 

@@ -19,6 +19,7 @@ from .compiling import I32, I64, instruction, part, pointer
 _NAMES, SIZES = ("bfloat16", "float16", "float32", "float64", "int64"), (2, 2, 4, 8, 8)
 BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT64 = range(len(_NAMES))
 ROWS, PANEL, GROUP = 4, 12, 8  # 4 × 12 sums, and their operands, fill the 16 registers of AVX2
+SLIM = 8  # columns of a panel that is not full. Fewer would be no quicker.
 
 _LINE = 32  # bfloat16 in a line of the cache
 _UNCONVERTED = 2.0 ** (1023 - 127)
@@ -112,22 +113,29 @@ def dots(b: Any, kind: Any, source: Any, step: Any, rows: Any, x: Any, count: An
     return cgutils.pack_array(b, [b.load(result) for result in results])
 
 
-@instruction(types.void, *[_INT] * 8)
-def tile(b: Any, w: Any, row: Any, term: Any, rows: Any, x: Any, count: Any, out: Any, step: Any) -> None:
-    """out[r, :] += Σ_k w[r, k]·x[k, :], for `rows` of up to `ROWS` rows and `PANEL` columns.
+def _tile(width: int) -> Any:
+    @instruction(types.void, *[_INT] * 8)
+    def tile(b: Any, w: Any, row: Any, term: Any, rows: Any, x: Any, count: Any, *out: Any) -> None:
+        """out[r, :] += Σ_k w[r, k]·x[k, :], for `rows` of up to `ROWS` rows and `width` columns.
 
-    w is float64, with strides `row` and `term`. x is float64 and dense. out is int64, with stride `step`.
-    """
-    lines, thirds = _lines(b, w, row, rows), range(0, 8 * PANEL, 32)
-    sums = [[_zeros(b, 4) for _ in thirds] for _ in lines]
-    with cgutils.for_range(b, count) as loop:
-        at = b.add(x, b.mul(loop.index, I64(8 * PANEL)))
-        factors = [_load(b, b.add(at, I64(third)), _DOUBLE, 4) for third in thirds]
-        for totals, line in zip(sums, lines, strict=True):
-            weight = _splat(b, b.load(pointer(b, b.add(line, b.mul(loop.index, term)), _DOUBLE)), 4)
-            for total, factor in zip(totals, factors, strict=True):
-                _multiply_add(b, total, weight, factor)
-    _add_rows(b, [[b.load(total) for total in totals] for totals in sums], rows, out, step)
+        w is float64, with strides `row` and `term`. x is float64, in rows of `PANEL`. `out` is the address
+        and the stride of int64.
+        """
+        lines, quads = _lines(b, w, row, rows), range(0, 8 * width, 32)
+        sums = [[_zeros(b, 4) for _ in quads] for _ in lines]
+        with cgutils.for_range(b, count) as loop:
+            at = b.add(x, b.mul(loop.index, I64(8 * PANEL)))
+            factors = [_load(b, b.add(at, I64(quad)), _DOUBLE, 4) for quad in quads]
+            for totals, line in zip(sums, lines, strict=True):
+                weight = _splat(b, b.load(pointer(b, b.add(line, b.mul(loop.index, term)), _DOUBLE)), 4)
+                for total, factor in zip(totals, factors, strict=True):
+                    _multiply_add(b, total, weight, factor)
+        _add_rows(b, [[b.load(total) for total in totals] for totals in sums], rows, *out)
+
+    return tile
+
+
+tile, slim_tile = _tile(PANEL), _tile(SLIM)
 
 
 @instruction(types.void, _INT, _REAL, *[_INT] * 7)

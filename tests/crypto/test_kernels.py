@@ -60,9 +60,9 @@ def assert_product(x, matrix, whole):
 
 @every_layout
 def test_exact_products_of_every_shape(kind, order):
-    for shape in [(1, 1), (1, 9), (9, 1), (8, 4), (23, 67), (261, 7), (3, 2051)]:
+    for shape in [(1, 1), (1, 9), (9, 1), (8, 4), (23, 67), (261, 7), (3, 2051), (97, 75)]:
         matrix, whole = weights(kind, order, shape)
-        for rows in (1, 2, 6, 7, 13):
+        for rows in (1, 2, 6, 7, 9, 13, 17, 28):  # alone, and in every mixture of full and slim panels
             assert_product(
                 np.random.default_rng(rows).integers(-(2**24), 2**24, (rows, shape[0])), matrix, whole
             )
@@ -115,6 +115,17 @@ def test_exact_folds_and_combinations(kind, order, bits):
         tiles = padded.reshape(down, height, across, width).swapaxes(1, 2).reshape(down * across, -1)
         scales = scalars(len(tiles))
         assert tiling.combine_bytes([matrix] * 2, [scales] * 2) == field.to_bytes(2 * scales @ tiles % P)
+
+
+@every_layout
+def test_exact_folds_of_many_blocks(kind, order):
+    matrix, whole = weights(kind, order, (261, 301))
+    assert fold_matrix(matrix, to_limbs(scalars(301))).tolist() == (whole @ scalars(301) % P).tolist()
+    # 16 × 19 tiles, so that a block of terms ends within a row of them
+    tiles = np.pad(whole[:256].astype(np.int64), [(0, 0), (0, 3)]).astype(object)
+    tiles, scales = tiles.reshape(16, 16, 19, 16).swapaxes(1, 2).reshape(304, -1), scalars(304)
+    cut = Matrix(matrix.stored[:256].copy(order), matrix.shift)
+    assert Tiling(8).combine_bytes([cut], [scales]) == field.to_bytes(scales @ tiles % P)
 
 
 def test_exact_reduction_of_extreme_digits():
