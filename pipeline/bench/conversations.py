@@ -9,7 +9,7 @@ from gkr_hnd.tasks.broker.connection import Broker
 from gkr_hnd.tasks.broker.presence import Monitor
 
 from ..client.results import Result
-from .generation import Talker, cold_starts, together
+from .generation import Talker, cold_starts, command_overhead, together
 from .jobs import cluster
 from .timing import Figures, Stopwatch, summary
 
@@ -22,6 +22,7 @@ def measure(talker: Talker, runs: int) -> Figures:
             talker.generate()
         figures = {
             "four_at_once_seconds": round(together(talker, 4), 2),
+            "command_overhead_seconds": command_overhead(talker, 2 * runs + 1),
             "streaming": _streaming(talker, runs),
             "turn": _turn(talker, runs),
             **_long(talker),

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from urllib.parse import urlsplit
 
 import psutil
@@ -18,6 +18,7 @@ from gkr_hnd.crypto.errors import Unavailable
 from gkr_hnd.workers.home.home import Home
 
 from ..client.client import Client
+from ..client.results import Generated
 from .jobs import COMMAND
 from .timing import Figures, Stopwatch, summary
 
@@ -75,9 +76,7 @@ def _serving(home: Home, name: str) -> Iterator[_Served]:
 
 
 def _generate(client: Client, name: str, prompt: str) -> str:
-    generated = client.generate(name, prompt, max_new_tokens=_TOKENS).generated
-    assert generated
-    return generated.text
+    return cast(Generated, client.generate(name, prompt, max_new_tokens=_TOKENS).generated).text
 
 
 def _overhead(client: Client, served: _Served, pairs: int) -> Figures:

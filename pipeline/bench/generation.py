@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,7 +15,7 @@ import psutil
 from gkr_hnd.workers.home.home import Home
 
 from ..client.client import Client
-from ..client.results import Result
+from ..client.results import JobStatus, Result
 from . import peers
 from .jobs import cluster, command, memory
 from .prompts import fresh
@@ -53,24 +54,27 @@ class Talker:
         )
 
 
-def measure(home: Home, name: str, folder: Path, runs: int) -> Figures:
+def measure(home: Home, name: str, folder: Path, runs: int, new: int = NEW) -> Figures:
     talker, watch, spent = Talker(home, name), Stopwatch(), Stopwatch()
     with cluster(home) as up:
         with memory(up, 0.5) as peaks:  # sampling costs time, so these runs only warm each process
             for _ in range(3):
-                talker.generate()
+                talker.generate(new)
         for _ in range(runs):
             with _processor_time(up) as used:
-                seconds, result = talker.generate()
+                seconds, result = talker.generate(new)
             watch.laps["client"].append(seconds)
             for part, amount in used.items():
                 spent.laps[part].append(amount)
-            words = ["--max-new-tokens", NEW, "--json", "--receipt", receipt := home.run / "receipt"]
+            words = ["--max-new-tokens", new, "--json", "--receipt", receipt := home.run / "receipt"]
             seconds, _ = talker.timed(
                 lambda prompt: command(home, "generate", name, prompt, *words),  # noqa: B023
                 lambda printed: '"ended_by": "length"' in printed,
             )
             watch.laps["command"].append(seconds)
+            with watch("verifier"):  # an audit is the verifier's whole work again
+                talker.client.audit(result.receipt)
+        phases = _phases(talker, new)
     # As a stranger audits: with no home, and so with nothing in a cache.
     command(home, "export", name, "--role", "client", "--output", bundle := home.run / "bundle")
     identity = command(home, "identity").strip()
@@ -78,16 +82,49 @@ def measure(home: Home, name: str, folder: Path, runs: int) -> Figures:
         with watch("audit"):
             command(None, "audit", receipt, "--model", bundle, "--trust", identity)
     unverified = ("llamacpp", "pytorch") if talker.model.family.tag == "llama" else ("pytorch",)
+    others = {peer: peers.measure(peer, folder, PROMPT, new, runs) for peer in unverified}
     return {
         "prompt_tokens": PROMPT,
-        "new_tokens": NEW,
+        "new_tokens": new,
         "seconds": {kind: summary(laps) for kind, laps in watch.laps.items()},
+        "phase_seconds": phases,
         "processor_seconds": {part: summary(laps) for part, laps in spent.laps.items()},
-        "peers": {peer: peers.measure(peer, folder, PROMPT, NEW, runs) for peer in unverified},
+        "peers": others,
+        "transformers": others["pytorch"] and others["pytorch"]["seconds"],
         "receipt_bytes": len(result.receipt),
         "witness_bytes": result.witness_bytes,
         "peak_bytes": peaks,
     }
+
+
+def _phases(talker: Talker, new: int) -> Figures:
+    """Of one more run: until the first block is checked, then until the last is, then until the result."""
+    moments: list[float] = []
+
+    def note(status: JobStatus) -> None:
+        pending = list(status.blocks.values()).count("pending")
+        reached = 1 + (pending < len(status.blocks)) + (not pending)
+        moments.extend([time.perf_counter()] * (reached - len(moments)))
+
+    def ask(prompt: str) -> Result:
+        moments[:] = [time.perf_counter()]
+        job = talker.client.submit_prompt(talker.name, prompt, max_new_tokens=new)
+        return talker.client.result(job, timeout=None, progress=note)
+
+    talker.timed(ask, lambda result: len(result.output) == new)
+    spans = (round(end - start, 2) for start, end in pairwise([*moments, time.perf_counter()]))
+    return dict(zip(("draft", "blocks", "opening"), spans, strict=True))
+
+
+def command_overhead(talker: Talker, pairs: int) -> Figures:
+    """What `gkr-hnd chat` takes beyond `Client.chat`. Short answers add little noise."""
+    watch = Stopwatch()
+    for _ in range(pairs):
+        with watch("client"):
+            talker.client.chat(talker.name, [{"role": "user", "content": talker.prompt()}], max_new_tokens=1)
+        with watch("command"):
+            command(talker.home, "chat", talker.name, talker.prompt(), "--max-new-tokens", 1)
+    return summary([b - a for a, b in zip(watch.laps["client"], watch.laps["command"], strict=True)])
 
 
 def together(talker: Talker, count: int) -> float:

@@ -120,8 +120,15 @@ def _published(name: str, suite: Suite) -> Figures:
     folder, figures = suite.published(name)
     unseen = Model(suite.home.models.find(name).signed)  # with no cache of checked points
     checking, _ = clocked(lambda: check_registration(unseen, open_checkpoint(folder)))
-    text = generation.measure(suite.home, name, folder, 5 if suite.full and name != "smollm2-1.7b" else 3)
-    return figures | {"check_seconds": round(checking, 1), "generation": [text]}
+    runs, model = 5 if suite.full and name != "smollm2-1.7b" else 3, suite.home.models.find(name)
+    lengths = (1, generation.NEW) if name == "gpt2" else (generation.NEW,)
+    figures |= {
+        "width": model.family.width,
+        "layers": model.family.blocks,
+        "check_seconds": round(checking, 1),
+    }
+    figures["generation"] = [generation.measure(suite.home, name, folder, runs, new) for new in lengths]
+    return figures | ({"blocks": suite.blocks(model, _TOKENS)} if name == "gpt2" else {})
 
 
 def _conversations(suite: Suite) -> Figures:

@@ -18,10 +18,8 @@ def render(figures: Figures) -> str:
     ]
     for name, section in figures.items():
         if name not in ("version", "machine", "setup"):
-            parts += [
-                f"### {name}",
-                *(_model if "blocks" in section else _OTHERS.get(name, _published))(section),
-            ]
+            tables = _published if "generation" in section else _OTHERS.get(name, _model)
+            parts += [f"### {name}", *tables(section)]
     return "\n\n".join(parts)
 
 
@@ -33,22 +31,7 @@ def _model(section: Figures) -> Iterator[str]:
         f"tiles of {'×'.join(map(str, registered['tile']))}. "
         "Per block, in ms, then as a multiple of the replay:"
     )
-    yield _table(
-        ["T", "replay", *_ROLES, "proof", "witness", "peak memory"],
-        [
-            [
-                block["tokens"],
-                _time(block["seconds"]["replay"], 1e3),
-                *(
-                    f"{_time(block['seconds'][role], 1e3)}, **{block['ratio'][role]:.3g}×**"
-                    for role in _ROLES
-                ),
-                *(_size(block["bytes"][name]) for name in ("proof", "witness")),
-                _size(max(block["peak_bytes"].values())),
-            ]
-            for block in section["blocks"]
-        ],
-    )
+    yield _blocks(section)
     if "jobs" in section:
         replays = {
             b["tokens"]: section["layers"] * b["seconds"]["replay"]["median"] for b in section["blocks"]
@@ -76,8 +59,34 @@ def _model(section: Figures) -> Iterator[str]:
         yield "`--help` takes {} s, and `submit` {} s.".format(*map(_time, section["startup"].values()))
 
 
+def _blocks(section: Figures) -> str:
+    return _table(
+        ["T", "replay", *_ROLES, "proof", "witness", "peak memory"],
+        [
+            [
+                block["tokens"],
+                _time(block["seconds"]["replay"], 1e3),
+                *(
+                    f"{_time(block['seconds'][role], 1e3)}, **{block['ratio'][role]:.3g}×**"
+                    for role in _ROLES
+                ),
+                *(_size(block["bytes"][name]) for name in ("proof", "witness")),
+                _size(max(block["peak_bytes"].values())),
+            ]
+            for block in section["blocks"]
+        ],
+    )
+
+
 def _published(section: Figures) -> Iterator[str]:
-    (text,), registered = section["generation"], section.get("register")
+    yield from (_answer(section, text) for text in section["generation"])
+    if "blocks" in section:
+        yield "Per block, in ms, then as a multiple of the replay:"
+        yield _blocks(section)
+
+
+def _answer(section: Figures, text: Figures) -> str:
+    registered = section.get("register")
     peers = {name: text["peers"].get(peer) for peer, name in _PEERS.items() if peer in text["peers"]}
     ours = text["seconds"]["client"]["median"]
     rows = [
@@ -85,12 +94,13 @@ def _published(section: Figures) -> Iterator[str]:
         ["check against the checkpoint", f"{section['check_seconds']} s"],
         ["weights ÷ checkpoint", section["weights_to_checkpoint"]],
         *([f"{kind}, s", _time(laps)] for kind, laps in text["seconds"].items()),
+        *([f"of one run, {phase}, s", seconds] for phase, seconds in text["phase_seconds"].items()),
         *([f"{part}, s of processor", _time(laps)] for part, laps in text["processor_seconds"].items()),
         *([name, _peer(peer, ours) if peer else "not installed"] for name, peer in peers.items()),
         *([name, _size(text[f"{name}_bytes"])] for name in ("receipt", "witness")),
         ["cluster", _size(text["peak_bytes"]["cluster"])],
     ]
-    yield _table([f"{text['prompt_tokens']} + {text['new_tokens']} tokens", ""], rows)
+    return _table([f"{text['prompt_tokens']} + {text['new_tokens']} tokens", ""], rows)
 
 
 def _peer(peer: Figures, ours: float) -> str:
@@ -117,6 +127,7 @@ def _conversations(section: Figures) -> Iterator[str]:
         *([f"a prompt of {at}, s", seconds] for at, seconds in section["prompt_seconds"].items()),
         ["Redis meanwhile, at most", _size(section["redis_peak_bytes"])],
         ["tokens a second after 2,000", section["tokens_a_second_after_2000"]],
+        ["`chat` by command, beyond `Client`, s", _time(section["command_overhead_seconds"])],
         ["four answers at once, s", section["four_at_once_seconds"]],
         *(
             [f"cold command, {state} kernels, s", seconds]
