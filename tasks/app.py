@@ -14,8 +14,10 @@ from . import ending, pasts, steps
 from .broker.consumer import complaints
 from .broker.message import Step
 from .delivery import Delivery, Site, handle
+from .process import Trimmer
 
 log = logging.getLogger("gkr_hnd")
+_trimmer = Trimmer()
 
 _WORK: dict[Step, Callable[[Delivery], str]] = {
     Step.EXECUTE: steps.execute,
@@ -83,6 +85,7 @@ def create_app(site: Site) -> Celery:
 def _task(site: Site, step: Step, work: Callable[[Delivery], str]) -> Callable[..., Any]:
     def run(argument: bytes) -> str:
         outcome = handle(site, argument, work)
+        _trimmer.task_ended()
         if outcome.startswith("postponed"):  # one outage postpones every step
             complaints.warn(repr(outcome))
         elif outcome.startswith(("dropped", "rejected", "failed")):
