@@ -5,6 +5,7 @@ import subprocess
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cached_property
 
 from gkr_hnd.crypto.errors import Unavailable
 from gkr_hnd.protocol.job import Job
@@ -45,12 +46,19 @@ def standby(home: Home, broker: Broker, roles: Sequence[Role] = POOL_ROLES) -> I
 class Waiter:
     def __init__(self, home: Home, broker: Broker, ledger: Ledger, job: Job, notify: Callable[[str], None]):
         self._home, self._broker, self._ledger, self._job, self._notify = home, broker, ledger, job, notify
-        self._monitor = Monitor(broker)
         self._cluster: Cluster | None = None
         self._stuck: str | None = None  # why our own dispatcher last failed
         self._refused = -math.inf  # when the server last did
-        # So that a job moves under plain Celery workers too. It rests while a supervisor's own is at work.
-        self._dispatcher = Dispatcher(Site(home, broker))
+
+    # Both are made late: beside a supervisor a short job needs neither, and redis is slow to import.
+    @cached_property
+    def _monitor(self) -> Monitor:
+        return Monitor(self._broker)
+
+    @cached_property
+    def _dispatcher(self) -> Dispatcher:
+        """So that a job moves under plain Celery workers too. It rests while another is at work."""
+        return Dispatcher(Site(self._home, self._broker))
 
     def watch(self, timeout: float, serve: bool) -> Generator[None, None, None]:
         """Yields when the job may have moved. With `serve`, runs the pools of this home that nobody runs."""
@@ -85,8 +93,9 @@ class Waiter:
         """Whether the broker answered. The lock is not kept: a supervisor may know a broker that does."""
         self._stuck = None
         try:
-            with closing(self._dispatcher):
-                self._dispatcher.tick()
+            if not self._home.lock("dispatcher").taken():
+                with closing(self._dispatcher):
+                    self._dispatcher.tick()
         except Unavailable as error:
             self._stuck = str(error)
         except OSError as error:
@@ -118,6 +127,8 @@ class Waiter:
         except Unavailable as error:
             self._refused = time.monotonic()
             return overview.outage(self._home, error)
+        if cluster and not cluster.ready.is_set() and not cluster.problem:
+            return "the workers for this job are still starting; the first start compiles their kernels"
         if time.monotonic() - self._refused < _GRACE:  # workers have yet to reconnect
             return "the server has only just come back"
         return (cluster.problem if cluster else self._stuck) or found

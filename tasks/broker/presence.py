@@ -5,9 +5,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
-from redis import ResponseError
-from redis.exceptions import NoPermissionError
-
 from gkr_hnd.crypto.errors import Foreign
 from gkr_hnd.crypto.keys import SecretKey, key_id
 from gkr_hnd.protocol.wire.encoding import Between, Record, Time
@@ -83,6 +80,8 @@ class Monitor:
             self.retire(owner, *dead)
 
     def workers(self, owner: bytes) -> list[Presence]:
+        from redis.exceptions import NoPermissionError
+
         offered = self._broker.customer and owner == self._broker.provider
         table = offered_table(owner) if offered else workers_table(owner)
         with self._broker.faults():
@@ -120,6 +119,8 @@ class Monitor:
 
     def memory(self) -> Memory:
         """A server that keeps INFO from us counts as having no limit."""
+        from redis import ResponseError
+
         with self._broker.faults():
             try:
                 info = {} if self._broker.customer else self._redis.info("memory")

@@ -117,3 +117,17 @@ def test_a_job_is_not_sent_again_while_its_own_workers_are_behind(lab, monkeypat
     assert [sent_after(2), sent_after(6)] == [1, 2]
     scene.server.redis.delete(own)
     assert sent_after(2) == 3
+
+
+def test_a_resting_dispatcher_wakes_when_the_ledger_changes(lab, monkeypatch):
+    monkeypatch.setattr(dispatcher, "_LAZY_TICK", 3600)
+    scene, ticks = Scene(lab, monkeypatch), []
+    tick = scene.dispatcher.tick
+    monkeypatch.setattr(scene.dispatcher, "tick", lambda: ticks.append(tick()))
+    job = scene.submit("self")
+    for _ in range(5):
+        scene.dispatcher.tick_if_due()
+    assert (len(ticks), scene.posted()) == (2, {job})  # the second follows its own write
+    scene.client.cancel(job)
+    scene.dispatcher.tick_if_due()
+    assert not scene.posted()
