@@ -17,11 +17,12 @@ from gkr_hnd.workers.home.ledger import Ledger
 from gkr_hnd.workers.home.shelf import Shelf
 
 from .broker.connection import Broker
-from .broker.lease import leased, release
+from .broker.lease import ENDED, Needless, leased, release
 from .broker.message import Cause, Failure, Message, Posting, Step
 from .broker.store import CLOCK_SKEW, Store
 
 MAX_TRIES = 4
+_REMEMBERED = 32  # jobs
 
 
 class Site:
@@ -31,6 +32,8 @@ class Site:
         self.home, self.broker = home, broker
         self.shelf = Shelf(home.path, home.settings.cache_megabytes)
         self._stores: dict[Role, Store] = {}
+        # By verifier and root, those that have passed every check. A lease asks whether one is still posted.
+        self.requests: dict[tuple[bytes, bytes], bytes] = {}
 
     def store(self, role: Role) -> Store:
         if role not in self._stores:
@@ -75,11 +78,8 @@ class Delivery:
 def handle(site: Site, argument: bytes, work: Callable[[Delivery], str]) -> str:
     """What became of the message, in a few words. Only a bug raises."""
     try:
-        if (delivery := _receive(site, argument)) is None:
-            return "skipped: the job has ended"
+        delivery = _receive(site, argument)
         with leased(delivery.store, delivery.job, delivery.slot) as died:
-            if died is None:
-                return "skipped: another process is at this step"
             if died >= MAX_TRIES:
                 return delivery.give_up(Cause.CRASH, f"the step crashed or killed its worker {died} times")
             try:
@@ -90,6 +90,8 @@ def handle(site: Site, argument: bytes, work: Callable[[Delivery], str]) -> str:
                 )
             except OSError as error:  # no crash of the step: it goes on once the disk is repaired
                 raise Unavailable(disk_fault(error)) from None
+    except Needless as why:
+        return f"skipped: {why}"
     except (Rejected, BadInput) as error:
         return f"dropped: {error}"
     except Unavailable as error:
@@ -109,12 +111,12 @@ def abandon(site: Site, argument: bytes) -> None:
     release(site.store(message.step.role), message.job, message.step.slot(message.stage))
 
 
-def _receive(site: Site, argument: bytes) -> Delivery | None:
+def _receive(site: Site, argument: bytes) -> Delivery:
     signed = Signed.receive(argument)
     message, home = signed.open(Message, [signed.key]), site.home
-    store = site.store(message.step.role)
-    if not (posted := store.request(message.verifier, message.job)):
-        return None
+    store, name = site.store(message.step.role).for_step(), (message.verifier, message.job)
+    if not (posted := site.requests.get(name) or store.request(*name)):
+        raise Needless(ENDED)
     request = Signed.receive(posted)
     if message.step.role == Role.EVALUATOR:
         # An evaluator knows no clients. The verifier vouches for the request, by signing its root.
@@ -138,6 +140,9 @@ def _receive(site: Site, argument: bytes) -> Delivery | None:
         raise Foreign(Reason.WRONG_KEY, "the request does not name these parties for this step")
     if job.request.expires + CLOCK_SKEW <= time.time():
         raise Foreign(Reason.BINDING, "the job expired over an hour ago, unless this host's clock is wrong")
+    if len(site.requests) >= _REMEMBERED:
+        site.requests.clear()
+    site.requests[name] = posted
     return Delivery(site, store, job, message.step, message.stage, signed.key, message.payload, starts)
 
 
@@ -152,7 +157,7 @@ def _served(site: Site, store: Store, message: Message) -> bool:
     return allowance is not None and allowance.client == message.client
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=_REMEMBERED)
 def posted_job(posted: Signed, model: Model, root: bytes) -> tuple[Job, tuple[int, ...]]:
     """Checked once for all of a job's tasks. Whether its signer is trusted is asked for each."""
     if digest("record", posted.body) == root:

@@ -127,11 +127,13 @@ def _publish(task: Delivery, prover: Prover, run: Run, passes_on: bool) -> tuple
     store.put(job, run.execution.output)
     if passes_on:  # the next stage starts before this one's witness is written
         _pass_on(task, output)
+        store.flush()
     witness, sealed = prover.publish(run)
     store.put(job, witness)
     store.put(job, notes := Blob(sealed))
     _remember(task, output, witness.digest, notes.digest)
     task.send(Step.PROVE, store.key.public, notes.digest)
+    store.flush()
     return output, len(witness.data)
 
 

@@ -13,11 +13,16 @@ from gkr_hnd.protocol.job import Job
 from .store import Store
 
 LEASE_SECONDS = 3
+ENDED = "the job has ended"
+
+
+class Needless(Exception):
+    """Says why."""
 
 
 @contextmanager
-def leased(store: Store, job: Job, slot: str) -> Iterator[int | None]:
-    """Gives how many earlier tries died, or None if another process is at it now.
+def leased(store: Store, job: Job, slot: str) -> Iterator[int]:
+    """Gives how many earlier tries died. At its end, the store's waiting writes go with the release.
 
     A lease only saves work. Steps are idempotent, so one that lapses does no harm.
     """
@@ -25,29 +30,32 @@ def leased(store: Store, job: Job, slot: str) -> Iterator[int | None]:
     with store.broker.faults():
         # One round trip, for the usual case: the try is counted before we know that the lease is ours.
         pipe = store.keep(job, {"leased": b""}).set(lease, b"", nx=True, ex=LEASE_SECONDS)
-        *_, won, count, memo = pipe.hincrby(state, tries, 1).hget(state, f"memo.{slot}").execute()
+        pipe.hincrby(state, tries, 1).hget(state, f"memo.{slot}").exists(store.request_key(job))
+        *_, won, count, memo, posted = pipe.execute()
         if not won:
             store.redis.hincrby(state, tries, -1)
-    if not won:
-        yield None
-        return
+            raise Needless("another process is at this step")
     store.fetched_memos[job.root, slot] = memo
-    crashed = False
     try:
+        if not posted:
+            raise Needless(ENDED)
         with _renewer(os.getpid()).keeping(store, lease):
             yield count - 1
     except BaseException as error:
-        crashed = not isinstance(error, Error)
+        with suppress(Unavailable):
+            release(store, job.root, slot, crashed=not isinstance(error, Error | Needless))
         raise
+    else:
+        release(store, job.root, slot)
     finally:
         store.fetched_memos.pop((job.root, slot), None)
-        release(store, job.root, slot, crashed)
 
 
 def release(store: Store, root: bytes, slot: str, crashed: bool = False) -> None:
-    with suppress(Unavailable), store.broker.faults():
-        pipe = store.redis.pipeline(transaction=False).delete(f"{store.private(root)}.{slot}")
-        (pipe if crashed else pipe.hdel(store.private(root), f"tries.{slot}")).execute()
+    with store.writing(now=True) as writes:
+        writes.pipe.delete(f"{store.private(root)}.{slot}")
+        if not crashed:
+            writes.pipe.hdel(store.private(root), f"tries.{slot}")
 
 
 class _Renewer:

@@ -10,14 +10,15 @@ OWNER.private.…               leases, tries, results already computed, and the
 At a provider's broker, JOB starts with the key id of the job's verifier, for the sake of its ACL.
 """
 
+import copy
 import json
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import wraps
+from functools import partial, wraps
 from itertools import chain
-from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
+from typing import Annotated, Any, Concatenate, ParamSpec, Self, TypeVar
 
 from gkr_hnd.crypto.errors import Foreign, Unavailable
 from gkr_hnd.crypto.hashing import Blob
@@ -32,6 +33,7 @@ from .connection import Broker
 from .faults import QUERY_BUFFER
 from .message import Message, Step, envelope
 from .queues import outbox
+from .writes import Writes
 
 CHUNK = QUERY_BUFFER - (64 << 10)  # with room for the rest of its command
 _FORMER_CHUNK = 1 << 20  # blobs that were stored so are still read
@@ -73,6 +75,23 @@ class Store:
         self.redis: Any = broker.connect()
         self.fetched_memos: dict[tuple[bytes, str], bytes | None] = {}  # with a lease, to save a round trip
         self._long: set[str] = set()  # queues that were at their limit when last seen
+        self._waiting: Writes | None = None
+
+    def for_step(self) -> Self:
+        """A copy whose messages, memos and counts wait for its next `put` or `flush`."""
+        patient = copy.copy(self)
+        patient._waiting = Writes(self.broker, self.redis)
+        return patient
+
+    def flush(self) -> None:
+        if self._waiting:
+            self._waiting.flush()
+
+    @contextmanager
+    def writing(self, now: bool = False) -> Iterator[Writes]:
+        yield (writes := self._waiting or Writes(self.broker, self.redis))
+        if now or not self._waiting:
+            writes.flush()
 
     def send(
         self, job: Job, step: Step, stage: str, recipient: bytes, payload: bytes, repeat: bool = False
@@ -92,8 +111,11 @@ class Store:
         if (repeat or queue in self._long) and self.redis.llen(queue) >= limit:
             return
         item = json.dumps(envelope(Signed.by(self.key, message), message))
-        with self.broker.faults(len(item)):
-            length = self.redis.lpush(queue, item)
+        with self.writing() as writes:
+            writes.pipe.lpush(queue, item)
+            writes.note(len(item), partial(self._note_length, queue))
+
+    def _note_length(self, queue: str, length: int) -> None:
         (self._long.add if length >= _QUEUE_LIMIT else self._long.discard)(queue)
 
     @_guarded
@@ -141,12 +163,13 @@ class Store:
         key = self._job_key(self.key.public, job, blob.digest.hex())
         chunks = [blob.data[at : at + CHUNK] for at in range(0, len(blob.data), CHUNK)]
         note = {f"blob.{blob.digest.hex()}": b""}
-        pipe = self.keep(job, note)
-        # Chunks are fields by number, so writing a blob twice, even at once, gives the same blob.
-        for index, chunk in [*enumerate(chunks), ("size", len(blob.data))]:
-            pipe.hset(key, index, chunk)
-        # Noted again: the job may have ended, and been swept, while the chunks were on their way.
-        self.keep(job, note, pipe.expire(key, _lifetime(job))).execute()
+        with self.writing(now=True) as writes:
+            pipe = self.keep(job, note, writes.pipe)
+            # Chunks are fields by number, so writing a blob twice, even at once, gives the same blob.
+            for index, chunk in [*enumerate(chunks), ("size", len(blob.data))]:
+                pipe.hset(key, index, chunk)
+            # Noted again: the job may have ended, and been swept, while the chunks were on their way.
+            self.keep(job, note, pipe.expire(key, _lifetime(job)))
 
     @_guarded
     def get(self, owner: bytes, job: Job, digest: bytes, limit: int) -> Blob:
@@ -186,7 +209,10 @@ class Store:
     @_guarded
     def count(self, job: Job, stage: str, size: int) -> None:
         key = self._job_key(self.key.public, job, "fetched")
-        self.keep(job, {"blob.fetched": b""}).hset(key, stage, size).expire(key, _lifetime(job)).execute()
+        with self.writing() as writes:
+            self.keep(job, {"blob.fetched": b""}, writes.pipe).hset(key, stage, size).expire(
+                key, _lifetime(job)
+            )
 
     @_guarded
     def counted(self, job: Job) -> int:
@@ -199,8 +225,9 @@ class Store:
     def remember(self, job: Job, slot: str, *values: bytes) -> Memo:
         memo = Memo(job.root, slot, int(time.time()), values)
         data = Signed.by(self.key, memo).encode()
-        with self.broker.faults(len(data)):
-            self.keep(job, {f"memo.{slot}": data}).execute()
+        with self.writing() as writes:
+            self.keep(job, {f"memo.{slot}": data}, writes.pipe)
+            writes.note(len(data))
         return memo
 
     @_guarded
@@ -273,6 +300,9 @@ class Store:
         names = (field.decode("ascii", "replace") for field in fields)
         if blobs := [name[5:] for name in names if name.startswith("blob.")]:
             self.redis.delete(*(self._public(self._owner, verifier, root, name) for name in blobs))
+
+    def request_key(self, job: Job) -> str:
+        return self._request_key(key_id(job.request.verifier), job.root)
 
     def _request_key(self, verifier: str, root: bytes) -> str:
         return self._public(verifier, verifier, root, "request")

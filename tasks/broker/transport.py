@@ -7,6 +7,7 @@ out, and a new envelope is built around it here.
 
 import logging
 from collections.abc import Callable
+from functools import lru_cache
 from queue import Empty
 from typing import Any
 
@@ -19,6 +20,21 @@ from .connection import Broker
 from .message import envelope, unwrap
 
 log = logging.getLogger("gkr_hnd")
+
+
+class _Popping:
+    """A connection that need not spell out a hundred queues anew for each task."""
+
+    def send_command(self: Any, *words: Any, **options: Any) -> None:
+        if words[0] == "BRPOP":
+            self.send_packed_command([b"*%d\r\n%s" % (len(words), b"".join(map(_packed, words)))], **options)
+        else:
+            super().send_command(*words, **options)  # type: ignore[misc]
+
+
+@lru_cache(maxsize=1 << 16)
+def _packed(word: str | float) -> bytes:
+    return b"$%d\r\n%s\r\n" % (len(data := str(word).encode()), data)
 
 
 class Channel(redis.Channel):  # type: ignore[misc]
@@ -36,10 +52,17 @@ class Channel(redis.Channel):  # type: ignore[misc]
     def _update_queue_cycle(self) -> None:
         self._queue_cycle.update(super().active_queues)
 
+    def _q_for_pri(self, queue: str, priority: int) -> str:
+        return queue  # we have no priorities
+
     def _connparams(self, asynchronous: bool = False) -> dict[str, Any]:
         """From `Broker`, so that Celery never holds the URL and cannot log its password."""
         hooked = super()._connparams(asynchronous)["connection_class"]
-        return {**self._broker.options, "connection_class": hooked, "retry": None}
+        return {
+            **self._broker.options,
+            "connection_class": type(hooked.__name__, (_Popping, hooked), {}),
+            "retry": None,
+        }
 
     def _brpop_read(self, **options: Any) -> bool:
         try:
