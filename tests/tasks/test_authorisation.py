@@ -328,3 +328,49 @@ def test_a_step_that_always_raises_is_given_up(desk):
         with pytest.raises(ZeroDivisionError):
             desk.deliver(job, Step.PROVE, "prover", work=lambda delivery: 1 / 0)
     assert desk.deliver(job, Step.PROVE, "prover").startswith("failed: the step crashed")
+
+
+def test_a_request_that_a_worker_remembers_must_still_be_posted_and_trusted(desk, monkeypatch):
+    job = desk.job()
+    assert desk.deliver(job, Step.PROVE, "prover") == "ran"
+    with monkeypatch.context() as patch:
+        patch.setattr(desk.home, "trusted", lambda role: {})
+        assert "does not trust the client" in desk.deliver(job, Step.PROVE, "prover")
+    desk.site.store(Role.VERIFIER).withdraw_request(job.root)
+    for _ in range(5):  # nor do such tries count as crashes
+        assert desk.deliver(job, Step.PROVE, "prover") == "skipped: the job has ended"
+    desk.post(job.request.verifier, job.root, job.signed)
+    assert desk.deliver(job, Step.PROVE, "prover") == "ran"
+
+
+@pytest.mark.parametrize("fault", [None, Unavailable("gone")])
+def test_a_steps_writes_go_together_however_it_ends(desk, fault):
+    job, store = desk.job(), desk.site.store(Role.PROVER)
+    queue = Message.decode(desk.message(job, Step.VERIFY, "prover").body).queue
+    before = desk.server.redis.llen(queue)
+
+    def written():
+        return bool(store.recall(job, "note")), desk.server.redis.llen(queue) - before
+
+    def work(task):
+        task.store.remember(job, "note", b"")
+        task.send(Step.VERIFY, job.request.verifier, b"")
+        assert written() == (False, 0)
+        if fault:
+            raise fault
+        return "ran"
+
+    assert desk.deliver(job, Step.PROVE, "prover", work=work) == ("postponed: gone" if fault else "ran")
+    assert written() == (True, 1)
+
+
+def test_a_step_whose_writes_are_refused_is_postponed(desk):
+    job = desk.job()
+    queue = Message.decode(desk.message(job, Step.VERIFY, "prover").body).queue
+    desk.server.redis.set(queue, "no list")
+    outcome = desk.deliver(
+        job, Step.PROVE, "prover", work=lambda task: task.send(Step.VERIFY, job.request.verifier, b"")
+    )
+    desk.server.redis.delete(queue)
+    assert outcome.startswith("postponed")
+    assert desk.deliver(job, Step.PROVE, "prover") == "ran"  # its lease is free
