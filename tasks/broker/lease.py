@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from typing import Any
 
 from gkr_hnd.crypto.errors import Error, Unavailable
 from gkr_hnd.protocol.job import Job
@@ -52,10 +53,18 @@ def leased(store: Store, job: Job, slot: str) -> Iterator[int]:
 
 
 def release(store: Store, root: bytes, slot: str, crashed: bool = False) -> None:
-    with store.writing(now=True) as writes:
-        writes.pipe.delete(f"{store.private(root)}.{slot}")
-        if not crashed:
-            writes.pipe.hdel(store.private(root), f"tries.{slot}")
+    def free(pipe: Any) -> Any:
+        pipe.delete(f"{store.private(root)}.{slot}")
+        return pipe if crashed else pipe.hdel(store.private(root), f"tries.{slot}")
+
+    try:
+        with store.writing(now=True) as writes:
+            free(writes.pipe)
+    except Unavailable:
+        # The server may have hung up on a write before these. The try would then count as a crash.
+        with suppress(Unavailable), store.broker.faults():
+            free(store.redis.pipeline(transaction=False)).execute()
+        raise
 
 
 class _Renewer:

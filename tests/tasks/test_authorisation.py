@@ -374,3 +374,20 @@ def test_a_step_whose_writes_are_refused_is_postponed(desk):
     desk.server.redis.delete(queue)
     assert outcome.startswith("postponed")
     assert desk.deliver(job, Step.PROVE, "prover") == "ran"  # its lease is free
+
+
+def test_a_message_that_the_server_hangs_up_on_is_no_crash(desk):
+    job = desk.job()
+
+    def work(task):
+        task.send(Step.VERIFY, job.request.verifier, bytes(2 << 20))
+        return "ran"
+
+    desk.server.redis.config_set("client-query-buffer-limit", "1mb")
+    try:
+        for _ in range(5):
+            assert "client-query-buffer-limit" in desk.deliver(job, Step.PROVE, "prover", work=work)
+            desk.server.redis.delete(f"{desk.site.store(Role.PROVER).private(job.root)}.prove.1")  # it lapses
+    finally:
+        desk.server.redis.config_set("client-query-buffer-limit", "1gb")
+    assert desk.deliver(job, Step.PROVE, "prover", work=work) == "ran"
