@@ -110,12 +110,11 @@ def matrix_shape(tensor: Tensor) -> tuple[int, int]:
 def place_tensors(family: Family, version: int, deferred: bool) -> dict[str, dict[str, Placed]]:
     """By stage and name. ML-KZG commits to each tensor as the paper has it, Pedersen to what is stored."""
     plan = stage_tensors(family)
-    tokens = plan.get(EMBED, {}).get("tokens")
     placed: dict[str, dict[str, Placed]] = {stage: {} for stage in plan}
     for stage, expected in plan.items():
         for name, tensor in expected.items():
             matrix = len(tensor.shape) == 2
-            tied = version > 1 and stage == HEAD and tokens is not None and tensor.key == tokens.key
+            tied = version > 1 and stage == HEAD and tensor.key == plan[EMBED]["tokens"].key
             held = matrix or not deferred
             origin, flipped = (EMBED, "tokens") if tied else (stage, name), matrix and stage != EMBED
             placed[stage][name] = Placed(
