@@ -233,10 +233,19 @@ def test_a_reused_head_may_have_stopped_by_a_rule_that_this_job_lacks(world):
     assert world.audit(world.forge(job, pieces)).chain.tokens == pieces[-1].tokens
 
 
+def test_a_reused_head_may_have_stopped_before_its_limit(world):
+    new = draft(world.model, world.weights, world.job(PROMPT, 1).request.generation)
+    (first,) = world.cut(world.job(PROMPT, 3, stop=[PIECES[new[0]].decode()]), (6, 3))
+    assert first.tokens == tuple(new)
+    pieces = world.cut(job := world.job(first.known, 1), (1, 1), after=[first])
+    assert world.audit(world.forge(job, pieces)).chain.tokens == pieces[-1].tokens
+
+
 @pytest.mark.parametrize(
     "changes",
     [
         {"start": 1},
+        {"start": 1, "pasts": (bytes(32),) * 2},
         {"pasts": (bytes(32),) * 2},
         {"tokens": (VOCABULARY,)},
         {"tokens": (1,) * 41},

@@ -6,10 +6,13 @@ from itertools import product
 import pytest
 from support.cheaters import BLOCKS, STRANGER, badly_signed, resigned, scene
 from support.parties import Parties, dropped, rejected
+from support.segments import World, parties_for
 
 from gkr_hnd.crypto.errors import BadInput, Reason
+from gkr_hnd.crypto.exact.matrix import Matrix
 from gkr_hnd.protocol import audit
-from gkr_hnd.protocol.registration import Model, Registration
+from gkr_hnd.protocol.registration import Model, Registration, Weights
+from gkr_hnd.protocol.replay import replay
 from gkr_hnd.protocol.wire.messages import Receipt, Response
 
 ROLES = {"registrars": "registrar", "clients": "client", "evaluators": "evaluator"}
@@ -59,11 +62,40 @@ def test_the_registration_must_be_the_requests_and_a_trusted_registrars(s):
         audit_with(s, s.receipt, model, registrars={STRANGER.public})
 
 
+@pytest.mark.parametrize("commitment", ["pedersen", "kzg"])
+def test_an_id_stands_in_for_the_registrar_only_if_it_is_the_models_and_there_is_no_setup(commitment):
+    world = World(parties_for(commitment=commitment))
+    receipt, _ = world.run(world.order((1,), 1))
+
+    def audit_knowing(*models):
+        trust = world.parties.trust._replace(registrars=set(), models=set(models))
+        return audit.audit(receipt, lambda model_id: world.model, trust)
+
+    with rejected(Reason.UNTRUSTED):
+        audit_knowing(bytes(32))
+    if commitment == "pedersen":
+        assert audit_knowing(world.model.id).job.model is world.model
+    else:
+        with rejected(Reason.UNTRUSTED):
+            audit_knowing(world.model.id)
+
+
 def test_the_receipt_and_its_request_must_be_signed(s):
     with dropped(Reason.WRONG_KEY):
         s.parties.audit(resigned(STRANGER, Receipt, s.receipt))
     with dropped(Reason.SIGNATURE):
         s.parties.audit(resigned(s.keys["verifier"], Receipt, s.receipt, request=badly_signed(s.job.signed)))
+
+
+def test_a_replay_that_overflows_rejects_the_receipt(s):
+    """Colluders can sign an output where the weights give none."""
+
+    def huge(stage):
+        matrices, parameters = s.parties.weights(stage)
+        return Weights({name: Matrix(m.stored, m.shift + 25) for name, m in matrices.items()}, parameters)
+
+    with rejected(Reason.RANGE, "0", "replay"):
+        replay(s.parties.audit(s.receipt).passages, huge, {s.job.input: s.boundaries[0]})
 
 
 def test_a_receipt_file_has_a_size_limit(s, monkeypatch):

@@ -110,6 +110,11 @@ def test_the_client_believes_only_its_verifier(s):
         requester.accept(s.job, replace(s.receipt, body=s.twin.receipt.body), s.boundaries[-1])
 
 
+def test_a_strangers_receipt_is_dropped_unread(s):
+    with dropped(Reason.WRONG_KEY):
+        accept(s, STRANGER, request=s.twin.job.signed)
+
+
 def test_a_receipt_for_another_request(s):
     with rejected(Reason.BINDING):
         requester.accept(s.job, s.twin.receipt, s.boundaries[-1])

@@ -32,6 +32,12 @@ def test_a_count_of_tokens_drives_no_allocation():
     assert peak < len(data)
 
 
+@pytest.mark.parametrize("data", [pack_pieces([]), pack_pieces([b"ab"])[:-1], pack_pieces([b"ab"]) + b"c"])
+def test_tokens_that_are_not_the_bytes_that_follow_their_lengths(data):
+    with rejected(Reason.MALFORMED):
+        count_pieces(data)
+
+
 def test_more_tokens_than_the_model_has_rows():
     parties = parties_for()
     record = parties.model.registration

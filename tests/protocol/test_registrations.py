@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.cheaters import badly_signed, resigned, scene
-from support.generating import small_gpt2
+from support.generating import gpt2_parties, small_gpt2
 from support.parties import Parties, dropped, random_checkpoint, rejected, small_hnd
+from support.segments import parties_for
 
 from gkr_hnd.crypto.commitments.mlkzg import Parameters
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.protocol.registration import Model, Registration
+from gkr_hnd.protocol.wire.signed import Signed
 from gkr_hnd.workers import registrar
 
 ONE_BLOCK = small_hnd(blocks=1, vocabulary=5, context=4)
@@ -59,6 +61,21 @@ def test_a_registration_must_be_signed():
 def test_unknown_rules_need_a_newer_version(name):
     with rejected(Reason.VERSION):
         model_with(**{name: "unknown"})
+
+
+def test_pedersen_commitments_are_for_the_fixed_relation_of_format_2_alone():
+    """No other kind of job ends with the opening that they need."""
+    parties = parties_for("hnd")
+    key, record = parties.keys["registrar"], parties.model.registration
+    for changes in {"relation": "field"}, {"registrar": key.public, "source": bytes(32), "language": None}:
+        with rejected(Reason.VERSION):
+            Model(Signed.by(key, replace(record, **changes)))
+
+
+def test_format_1_proves_attention_and_stores_a_tied_head_apart():
+    old, new = gpt2_parties().model, parties_for("gpt2").model
+    assert (old.direct, old.stages["head"].held["head"].origin) == (False, ("head", "head"))
+    assert (new.direct, new.stages["head"].held["head"].origin) == (True, ("embed", "tokens"))
 
 
 def test_stages_and_parameters_must_fit_the_family():

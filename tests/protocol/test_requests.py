@@ -7,12 +7,14 @@ import pytest
 from support.cheaters import STRANGER, badly_signed, scene
 from support.generating import order_text
 from support.parties import Parties, dropped, random_corrections, random_input, rejected, small_hnd
+from support.segments import World
 
 from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.protocol.job import Job
 from gkr_hnd.protocol.model.stages import token_boundary
-from gkr_hnd.protocol.wire.limits import MAX_TOKENS
+from gkr_hnd.protocol.wire.limits import MAX_STOP_LENGTH, MAX_STOPS, MAX_TOKENS
 from gkr_hnd.protocol.wire.signed import Signed
+from gkr_hnd.workers.requester import decoding_options
 
 X, SUPPLIED = random_input(small_hnd()), random_corrections(small_hnd())
 
@@ -54,6 +56,7 @@ def test_a_request_that_does_not_fit_a_language_model():
         (replace(inference, rows=3), "longer than the context"),
         (outside, "outside the vocabulary"),
         (replace(text, corrections=(bytes(32),)), "tokens that are not known yet"),
+        (replace(text, generation=replace(text.generation, stop=("a",))), "does not bind its tokens' bytes"),
     ):
         with pytest.raises(Rejected, match=f"reason binding: .*{complaint}"):
             Job(Signed.by(parties.keys["client"], request), parties.model, [request.client])
@@ -121,3 +124,23 @@ def test_a_language_model_takes_no_more_than_its_context():
 def test_a_prompt_that_the_model_cannot_take(prompt, message):
     with pytest.raises(BadInput, match=message):
         order_text(scene("generation").parties, prompt, None)
+
+
+@pytest.mark.parametrize("value", [-3, 51, np.nan])
+@pytest.mark.parametrize("option", ["min_p", "repetition_penalty", "presence_penalty", "frequency_penalty"])
+def test_a_decoding_option_out_of_range(option, value):
+    with pytest.raises(BadInput, match=option.replace("_", ".") + " must be from"):
+        decoding_options(**{option: value})
+
+
+@pytest.mark.parametrize(
+    ("stop", "message"),
+    [
+        (["a"] * (MAX_STOPS + 1), "number of stop strings"),
+        (["a" * (MAX_STOP_LENGTH + 1)], "characters in a stop string"),
+        *(([text], "must be valid text") for text in (b"a", "", "\ud800")),
+    ],
+)
+def test_stop_strings_that_no_request_can_hold(stop, message):
+    with pytest.raises(BadInput, match=message):
+        World().order((1,), 1, stop=stop)

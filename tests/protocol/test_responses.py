@@ -57,6 +57,12 @@ def test_a_key_that_the_request_does_not_name(e, role):
         e.answer(e.s.keys.get(role, STRANGER))
 
 
+def test_a_stranger_cannot_get_a_block_rejected(e):
+    fault = Fault(Reason.WITNESS, "made up")
+    with dropped(Reason.WRONG_KEY):
+        e.settle(resigned(STRANGER, Response, e.response, evaluation=None, fault=fault).encode())
+
+
 def test_a_spare_evaluator_may_answer_for_its_own_block_alone():
     first, *rest = scene().job.request.assignments
     s = scene().but(assignments=(replace(first, evaluators=(*first.evaluators, STRANGER.public)), *rest))
