@@ -1,303 +1,299 @@
 """Is every check needed? Takes each out of the verifying code in turn, and looks for a test that notices.
 
-    python tests/mutation.py [FILE[:LINE]]...
-
-It works on a temporary copy of the tree, in which every mutant stands behind a switch. One run of the tests
+It works on a temporary copy of the tree, in which every mutant stands behind a switch. A survey of the tests
 finds which of them reach each check. Then each mutant runs just those, in a fork, until one fails.
 """
 
-import ast
-import builtins
-import copy
+import argparse
+import gc
+import math
+import mmap
 import os
 import pickle
-import re
 import resource
 import shutil
 import sys
 import tempfile
 import time
-from bisect import bisect
 from collections import Counter, defaultdict
-from contextlib import chdir, contextmanager
-from itertools import accumulate
+from contextlib import chdir
+from itertools import accumulate, chain, groupby
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+from mutants import Switchboard
 
 ROOT = Path(__file__).resolve().parent.parent
+KEPT = ROOT / "build" / "mutation"
 PACKAGES = ("crypto", "protocol", "workers", "tasks", "pipeline")
 VERIFYING = {
-    "crypto": "blst curve field header keys sumcheck transcript",
-    "crypto/commitments": "aggregate mlkzg pedersen tiles",
-    "crypto/exact": "matrix",
-    "crypto/kernels": "checked",
     "protocol": "audit chain course job language opening receipt registration replay verdict",
-    "protocol/wire": "encoding signed tensors",
-    "protocol/model": "attention memory ops stages",
-    "protocol/families": "gemma gpt2 hnd llama",
+    "workers": "admission checker evaluator requester verifier",
+    "workers/home": "basis cache models naming reuse",
+    "pipeline/client": "answer auditing auditor",
+    "pipeline/formats": "bundle",
+    "protocol/wire": "encoding limits signed tensors",
+    "protocol/model": "attention corrections decoding memory ops stages stopping",
+    "protocol/families": "base gemma gpt2 hnd llama rope",
     "protocol/relations": "base channel field fixed openings products reduction",
-    "workers": "checker evaluator requester verifier",
-    "workers/home": "cache",
+    "crypto": "blst curve field hashing header keys multilinear sumcheck transcript",
+    "crypto/commitments": "aggregate bases mlkzg pedersen tiles",
+    "crypto/exact": "matrix rounding",
+    "crypto/kernels": "attention blocks checked curves lines norms pointwise residues",
 }
-# Not the golden files: they notice any change of format, sound or not.
+# Functions whose checks raise nothing, but show in what they return.
+DECIDING = {
+    "crypto/commitments/aggregate.py": "fault",
+    "protocol/model/stopping.py": "ending",
+    "protocol/relations/field.py": "refusal",
+    "workers/admission.py": "judge",
+    "workers/home/basis.py": "best_basis",
+    "workers/home/cache.py": "get",
+    "workers/home/reuse.py": "begin",
+}
+PIPELINE = "attestations auditing chat_configs gpt2_checkpoints importing model_ids prompts"
+# Not the golden files, nor the second verifier: they notice any change of format, sound or not.
 TESTS = [
-    *(f"tests/{part}" for part in ("crypto", "protocol", "cheating", "pipeline/limits")),
-    *(f"tests/pipeline/test_{name}.py" for name in ("gpt2_checkpoints", "prompts", "importing", "auditing")),
-    "--ignore=tests/protocol/format",
+    *(f"tests/{part}" for part in ("crypto", "protocol", "cheating", "workers", "pipeline/limits")),
+    *(f"tests/pipeline/test_{name}.py" for name in PIPELINE.split()),
 ]
-CHECK = re.compile(r"_?(expect|require|within|one_each|finish|open|verify\w*|check_\w+|from_bytes)")
-ABSORB = re.compile(r"absorb\w*|_append")
+OPTIONS = "-p no:terminal -p no:faulthandler -o addopts= --capture=no --assert=plain"
 MEMORY_BYTES, CPU_SECONDS = 4 << 30, 600
-# A mutant that only refuses less needs no patience, and one that may refuse honest work needs little.
-NONE, LITTLE, MUCH = 0, 3, 40
+REACHED, RAISED = 1, 2
+# What a program that a test starts finds: no mutant.
+SWITCHES = "import collections, contextlib\nboard = collections.defaultdict(contextlib.nullcontext)\n"
 
 
-class Mutant(NamedTuple):
-    change: str
-    statement: ast.stmt
-    patience: float  # seconds of tests that pass the statement, after all those in which it refuses
+class Switch:
+    """`marks` is shared memory, so that it hears from the processes that a test forks."""
 
+    def __init__(self, marks, number):
+        self.marks, self.number, self.mutant = marks, number, None
 
-def called(node):
-    return getattr(node.func, "attr", getattr(node.func, "id", "")) if isinstance(node, ast.Call) else ""
+    def __enter__(self):
+        self.marks[self.number] |= REACHED
+        return self.mutant
 
-
-def replaced(statement, old, new):
-    return copy.deepcopy(statement, {id(old): new})
-
-
-def without(items, item):
-    return [other for other in items if other is not item]
-
-
-def weakened(condition):
-    """(node, what replaces it, what is lost) for each part of a compound condition."""
-    for node in ast.walk(condition):
-        if isinstance(node, ast.BoolOp):
-            for value in node.values:
-                rest = without(node.values, value)
-                yield node, ast.BoolOp(node.op, rest) if len(rest) > 1 else rest[0], value
-        elif isinstance(node, ast.Set):
-            for item in node.elts if len(node.elts) > 1 else ():
-                yield node, ast.Set(without(node.elts, item)), item
-        elif isinstance(node, ast.Compare):
-            sides = [node.left, *node.comparators]
-            if len(sides) == 3:  # a <= b <= c
-                halves = [ast.Compare(sides[k], [node.ops[k]], [sides[k + 1]]) for k in (0, 1)]
-                yield from ((node, kept, lost) for kept, lost in (halves, halves[::-1]))
-            elif all(isinstance(side, ast.Tuple) for side in sides):  # (a, b) != (c, d)
-                for pair in zip(*(side.elts for side in sides), strict=True):
-                    left, right = (
-                        ast.Tuple(without(s.elts, x), ast.Load()) for s, x in zip(sides, pair, strict=True)
-                    )
-                    yield (
-                        node,
-                        ast.Compare(left, node.ops, [right]),
-                        ast.Compare(pair[0], node.ops, [pair[1]]),
-                    )
-
-
-def mutants(statement):
-    """Of a simple statement, or of an `if` that ends in a refusal."""
-    condition = None
-    if isinstance(statement, ast.Raise):
-        yield Mutant("no raise", ast.Pass(), NONE)
-    elif isinstance(statement, ast.If):
-        last, condition = statement.body[-1], statement.test
-        yield Mutant(
-            "no refusal", replaced(statement, last, ast.Pass()), NONE if isinstance(last, ast.Raise) else MUCH
-        )
-    elif isinstance(statement, ast.Expr) and ABSORB.fullmatch(called(statement.value)):
-        # The message is still evaluated, since it may bind a name.
-        yield Mutant("not absorbed", ast.Expr(statement.value.args[-1]), MUCH)
-    elif isinstance(statement, ast.Expr) and CHECK.fullmatch(called(statement.value)):
-        yield Mutant("no check", ast.Pass(), NONE)
-        condition = statement
-    elif isinstance(getattr(getattr(statement, "value", None), "op", None), ast.And):
-        condition = statement  # one that is returned, or given a name
-    for node, new, lost in weakened(condition) if condition else ():
-        yield Mutant(f"without `{ast.unparse(lost)}`", replaced(statement, node, new), LITTLE)
-    for call in ast.walk(statement):
-        if called(call) == "narrow":
-            unchecked = ast.parse(f"({ast.unparse(call.args[0])}).astype('int64')", mode="eval").body
-            yield Mutant("no bound", replaced(statement, call, unchecked), NONE)
-        elif called(call) == "Transcript":
-            yield Mutant("no statement", replaced(statement, call.args[0], ast.Constant(b"")), MUCH)
-        elif called(call) == "digest":
-            for part in call.args[1:]:
-                new = ast.Call(call.func, without(call.args, part), [])
-                yield Mutant(f"`{ast.unparse(part)}` not hashed", replaced(statement, call, new), MUCH)
-
-
-class Switchboard(ast.NodeTransformer):
-    """Rewrites each statement that has mutants as `with __site__(n) as __mutant__: if __mutant__ == k: …`."""
-
-    def __init__(self):
-        self.sites = []  # (file:line, source, mutants)
-        self.chosen = None  # (site, mutant)
-        self.reached, self.refused = set(), set()
-
-    def rewrite(self, path, name, lines):
-        self._name, self._lines, self._function = name, lines, None
-        path.write_text(ast.unparse(ast.fix_missing_locations(self.visit(ast.parse(path.read_text())))))
-
-    def visit(self, node):
-        if isinstance(node, ast.FunctionDef):
-            outer, self._function = self._function, node.name
-            node, self._function = self.generic_visit(node), outer
-            return node
-        if not self._function or not isinstance(node, ast.stmt) or not self._is_site(node):
-            return self.generic_visit(node)
-        if self._lines.isdisjoint((None, node.lineno)) or not (found := list(mutants(node))):
-            return node
-        self.sites.append((f"{self._name}:{node.lineno}", ast.unparse(node).split("\n")[0], found))
-        switch = ast.parse(f"with __site__({len(self.sites) - 1}) as __mutant__: pass").body[0]
-        for k, mutant in enumerate(found):
-            node = ast.If(ast.parse(f"__mutant__ == {k}", mode="eval").body, [mutant.statement], [node])
-        switch.body = [node]
-        return switch
-
-    def _is_site(self, node):
-        if not isinstance(node, ast.If):
-            return not hasattr(node, "body") and not isinstance(node, ast.Match)
-        last = node.body[-1]
-        refuses = isinstance(last, ast.Raise) or (
-            isinstance(last, ast.Return) and self._function == "refusal"
-        )
-        return refuses and not node.orelse
-
-    @contextmanager
-    def site(self, number):
-        self.reached.add(number)
-        try:
-            yield self.chosen[1] if self.chosen and self.chosen[0] == number else None
-        except Exception:
-            self.refused.add(number)
-            raise
+    def __exit__(self, kind, *_):
+        if kind:
+            self.marks[self.number] |= RAISED
 
 
 class Seen(NamedTuple):
     """Of one test, with no mutant."""
 
     seconds: float
-    index: int
-    reached: set
-    refused: set
+    test: str
+    reached: set  # keys of sites
+    raised: set
 
 
 class Hunt:
     """A pytest plugin that runs tests only in forks, so that nothing cached outlives a mutant."""
 
-    def __init__(self, board):
-        self.board, self.failed, self.tally = board, False, defaultdict(Counter)
+    def __init__(self, sites, chosen, seconds):
+        self.sites, self.chosen, self.seconds, self.marks = sites, chosen, seconds, mmap.mmap(-1, len(sites))
+        self.board = {site.key: Switch(self.marks, number) for number, site in enumerate(sites)}
+        self.tally, self.faults, self._alone = defaultdict(Counter), 0, {}
+
+    def pytest_collection(self, session):
+        from hypothesis import Phase, settings
+
+        # That a test fails is enough: it need not find the smallest case, or explain itself.
+        settings.register_profile("mutation", settings.default, phases=[Phase.explicit, Phase.generate])
+        settings.load_profile("mutation")
+        session.config.option.tbstyle = "native"
 
     def pytest_runtest_logreport(self, report):
-        self.failed |= report.failed
+        if report.failed:
+            self._failure = f"{report.longrepr.reprcrash.message!r:.200}"
 
     def pytest_runtestloop(self, session):
         from support.parties import parameters
 
-        if session.testsfailed or not sys.modules["gkr_hnd.crypto"].__file__.startswith(os.getcwd()):
+        from gkr_hnd.crypto import kernels
+
+        if session.testsfailed or not kernels.__file__.startswith(os.getcwd()):
             pytest.exit("the tests cannot be collected from the copy")
+        kernels.warm()
         parameters()
-        if not (seen := sorted(forked(self._survey, session.items) or ())):
-            pytest.exit("the tests do not run to their end with no mutant")
-        for number, (where, source, found) in enumerate(self.board.sites):
-            refusing = [test for test in seen if number in test.refused]
-            passing = [test for test in seen if number in test.reached and number not in test.refused]
-            spent = list(accumulate(test.seconds for test in passing))
-            for k, mutant in enumerate(found):
-                items = [
-                    session.items[test.index] for test in refusing + passing[: bisect(spent, mutant.patience)]
-                ]
-                self.board.chosen = number, k
-                survived = not items or forked(self._all_pass, items)
-                self.tally[where.split(":")[0]].update(mutants=1, survived=bool(survived))
-                if survived:
-                    print(f"{where}: {mutant.change}: {source}", flush=True)
+        gc.freeze()
+        # A worker in a process of its own would not see the mutant.
+        self.items = {i.nodeid: i for i in session.items if {"lab", "shared_lab"}.isdisjoint(i.fixturenames)}
+        files = groupby(self.items, lambda test: test.partition("::")[0])
+        seen = sorted(test for file, tests in files for test in self._surveyed(file, list(tests)))
+        with (KEPT / "kills.tsv").open("a+", buffering=1) as self._log:
+            self._log.seek(0)
+            self._killers = {(row[0], *row[2:4]): row[4] for row in (line.split("\t") for line in self._log)}
+            for site in self.chosen:
+                self._hunt(site, seen)
         return True
 
-    def _passes(self, item, following):
-        self.failed = False
-        item.ihook.pytest_runtest_protocol(item=item, nextitem=following)
-        return not self.failed
+    def _hunt(self, site, seen):
+        # A condition that is given a name raises nothing itself, but a statement near it does.
+        near, ranks = {other.key for other in self.sites if other.file == site.file}, ([], [], [])
+        for test in seen:
+            if site.key in test.reached:
+                ranks[0 if site.key in test.raised else 1 if near & test.raised else 2].append(test)
+        raising, *passing = (in_order(tests, self.seconds) for tests in ranks)
+        for k, mutant in enumerate(site.mutants):
+            name = f"{site.file}:{site.line}: {mutant.change}: {site.source}"
+            last = self._killers.get((site.file, mutant.change, site.source))
+            tests = dict.fromkeys([last, *raising, *([] if mutant.lenient else chain(*passing))])
+            self.board[site.key].mutant, start = k, spent()
+            killer, failure = self._run([test for test in tests if test in self.items])
+            self.board[site.key].mutant = None
+            self.tally[site.file].update(mutants=1, survived=not killer)
+            if not killer:
+                print(name, flush=True)
+            elif not self._passes_alone(killer):
+                self._fault(f"{name}: {killer} kills it, but fails with no mutant too")
+            row = (
+                site.file,
+                site.line,
+                mutant.change,
+                site.source,
+                killer,
+                f"{spent() - start:.1f} s",
+                failure,
+            )
+            print(*row, sep="\t", file=self._log)
 
-    def _all_pass(self, items):
-        return all(map(self._passes, items, [*items[1:], None]))
+    def _passes_alone(self, test):
+        if test not in self._alone:
+            self._alone[test] = not self._run([test])[0]
+        return self._alone[test]
 
-    def _survey(self, items):
-        seen = []
-        for index, (item, following) in enumerate(zip(items, [*items[1:], None], strict=True)):
-            self.board.reached, self.board.refused, start = set(), set(), time.process_time()
-            if self._passes(item, following):
-                seen.append(Seen(time.process_time() - start, index, self.board.reached, self.board.refused))
-            else:
-                print(f"left out, because it fails with no mutant: {item.nodeid}", flush=True)
+    def _run(self, tests):
+        """The first of the tests that fails, and how."""
+        outcomes = forked(self._until_failure, tests) if tests else []
+        failures = zip(tests, [*outcomes, "its process died"], strict=False)
+        return next(((test, failure) for test, failure in failures if failure), ("", ""))
+
+    def _until_failure(self, tests):
+        for test, following in zip(tests, [*tests[1:], None], strict=True):
+            yield (failure := self._fails(test, following))
+            if failure:
+                return
+
+    def _fails(self, test, following):
+        self._failure, item = None, self.items[test]
+        item.ihook.pytest_runtest_protocol(item=item, nextitem=self.items.get(following))
+        return self._failure
+
+    def _surveyed(self, file, tests):
+        """A file's last survey serves while the file is the same, and no statement to be mutated is new."""
+        path, source = KEPT / f"{file.replace('/', '.')}.survey", (Path(file).read_bytes(), tests)
+        if path.exists():
+            surveyed, sites, seen = pickle.loads(path.read_bytes())
+            if surveyed == source and all(site.key in sites for site in self.chosen):
+                return seen
+        outcomes = forked(self._survey, tests)
+        seen = [outcome for outcome in outcomes if isinstance(outcome, Seen)]
+        if len(seen) == len(tests):
+            path.write_bytes(pickle.dumps((source, set(self.board), seen)))
+        else:
+            failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+            for failure in failures + [f"{test}: its process died" for test in tests[len(outcomes) :][:1]]:
+                self._fault(f"fails with no mutant: {failure}")
         return seen
 
+    def _survey(self, tests):
+        for test, following in zip(tests, [*tests[1:], None], strict=True):
+            self.marks[:], start = bytes(len(self.marks)), spent()
+            failure = self._fails(test, following)
+            marks = list(zip(self.board, self.marks[:], strict=True))
+            reached, raised = ({key for key, mark in marks if mark & bit} for bit in (REACHED, RAISED))
+            yield f"{test}: {failure}" if failure else Seen(spent() - start, test, reached, raised)
 
-def forked(function, *arguments):
-    """The function's result, or None if its process dies."""
-    with tempfile.TemporaryFile() as result:
+    def _fault(self, complaint):
+        self.faults += 1
+        print(complaint, flush=True)
+
+
+def spent():
+    return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
+def in_order(seen, seconds):
+    """Those that start within so many seconds: the quickest first, in batches that share fixtures."""
+    starts = zip(accumulate((test.seconds for test in seen), initial=0), seen, strict=False)
+    batches = [(int(start).bit_length(), test.test) for start, test in starts if start < seconds]
+    return [test for _, test in sorted(batches, key=lambda pair: (pair[0], pair[1].partition("::")[0]))]
+
+
+def forked(generator, *arguments):
+    """What the generator yields, until it ends or its process dies."""
+    with tempfile.TemporaryFile(buffering=0) as results:
         if not (child := os.fork()):
             try:
                 for kind, limit in ((resource.RLIMIT_AS, MEMORY_BYTES), (resource.RLIMIT_CPU, CPU_SECONDS)):
                     resource.setrlimit(kind, (limit, resource.getrlimit(kind)[1]))
-                pickle.dump(function(*arguments), result)
-                result.flush()
-                os._exit(0)
+                for result in generator(*arguments):
+                    results.write(pickle.dumps(result))
             finally:
-                os._exit(1)
-        if os.waitpid(child, 0)[1]:
-            return None
-        result.seek(0)
-        return pickle.load(result)
+                os._exit(0)
+        os.waitpid(child, 0)
+        found, end = [], results.tell()
+        results.seek(0)
+        while results.tell() < end:
+            found.append(pickle.load(results))
+        return found
 
 
-def main(targets):
-    board = Switchboard()
-    hunt, builtins.__site__ = Hunt(board), board.site
+def copy_tree(files):
+    """Into the working folder, with switches in these files. Gives their sites."""
+    ignore, sites = shutil.ignore_patterns("__pycache__"), []
+    for package in PACKAGES:
+        shutil.copytree(ROOT / package, Path("gkr_hnd", package), ignore=ignore)
+    for name in ("tests", "docs"):
+        shutil.copytree(ROOT / name, name, ignore=ignore)
+    shutil.copy(ROOT / "pyproject.toml", ".")
+    Path("switches.py").write_text(SWITCHES)
+    for name in files:
+        board, copied = Switchboard(name, DECIDING.get(name, "").split()), Path("gkr_hnd", name)
+        copied.write_text(board.rewrite(copied.read_text()))
+        shutil.copystat(ROOT / name, copied)  # Numba's cache goes by the time
+        sites += sorted(board.sites, key=lambda site: site.line)
+    (KEPT / "kernels").mkdir(parents=True, exist_ok=True)
+    Path("gkr_hnd/crypto/kernels/__pycache__").symlink_to(KEPT / "kernels")
+    return sites
+
+
+def main(targets, tests, seconds):
+    every = [f"{folder}/{name}.py" for folder, names in VERIFYING.items() for name in names.split()]
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        ignore = shutil.ignore_patterns("__pycache__")
-        for package in PACKAGES:
-            shutil.copytree(ROOT / package, Path("gkr_hnd", package), ignore=ignore)
-        for name in ("tests", "docs"):
-            shutil.copytree(ROOT / name, name, ignore=ignore)
-        shutil.copy(ROOT / "pyproject.toml", ".")
-        for name, lines in targets.items():
-            board.rewrite(Path("gkr_hnd", name), name, lines)
-        sys.path[0] = os.getcwd()
-        options = [
-            "-p",
-            "no:terminal",
-            "-p",
-            "no:faulthandler",
-            "-o",
-            "addopts=",
-            "--capture=no",
-            "--assert=plain",
-        ]
-        if pytest.main([*options, *TESTS], [hunt]):
+        sites = copy_tree(dict.fromkeys(every + [name for name, _ in targets]))
+        chosen = [] if targets else sites
+        for name, line in targets:
+            if not (found := [site for site in sites if site.file == name and line in (None, site.line)]):
+                sys.exit(f"no check starts on line {line} of {name}" if line else f"{name} has no check")
+            chosen += found
+        sys.path[0], sys.dont_write_bytecode = os.getcwd(), True
+        hunt = sys.modules["switches"] = Hunt(sites, chosen, seconds)
+        options = [*OPTIONS.split(), f"--basetemp={folder}/tmp", "--ignore=tests/protocol/format"]
+        if pytest.main([*options, *tests], [hunt]):
             sys.exit("the tests could not be run; see `make test`")
     total = sum(hunt.tally.values(), Counter())
     for name, counts in (*hunt.tally.items(), ("in all", total)):
         print(f"{name:36} {counts['mutants']:4} mutants {counts['survived']:3} survived")
-    print(f"{sum(os.times()[:4]):.0f} CPU seconds")
-    sys.exit(1 if total["survived"] else 0)
+    print(f"{spent():.0f} CPU seconds")
+    sys.exit(1 if total["survived"] or hunt.faults else 0)
 
 
-def chosen(arguments):
-    """The lines to mutate, by file. None stands for all."""
-    targets = defaultdict(set)
-    every = [f"{folder}/{name}.py" for folder, names in VERIFYING.items() for name in names.split()]
-    for name, _, line in (argument.partition(":") for argument in arguments or every):
-        if Path(name).parts[0] not in PACKAGES or ".." in Path(name).parts or not (ROOT / name).is_file():
-            sys.exit(f"{name} is not a source file; name one as in protocol/verdict.py")
-        targets[name].add(int(line) if line else None)
-    return targets
+def target(argument):
+    name, _, line = argument.partition(":")
+    if name.split("/")[0] not in PACKAGES or ".." in Path(name).parts or not (ROOT / name).is_file():
+        raise argparse.ArgumentTypeError(f"{name} is not a source file; name one as in protocol/verdict.py")
+    return name, int(line) if line else None
 
 
 if __name__ == "__main__":
-    main(chosen(sys.argv[1:]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("targets", nargs="*", type=target, metavar="FILE[:LINE]")
+    parser.add_argument("--tests", nargs="+", default=TESTS, metavar="PATH", help="run only these")
+    parser.add_argument(
+        "--seconds", type=float, default=math.inf, help="give up on a mutant after about so long"
+    )
+    main(**vars(parser.parse_args()))
