@@ -14,6 +14,7 @@ from .checked import ROWS_IN, rows_of
 from .compiling import TASK, kernel, part, passing, scratch
 from .vectors import (
     GROUP,
+    LANES,
     PANEL,
     ROWS,
     SIZES,
@@ -213,8 +214,8 @@ def _multiply_strips(address: int, chunk: int) -> None:
             source, term = _next_term(job, source, term)
         # The next block comes from memory while this one is multiplied.
         ahead, ahead_term, fetched = source, term, 0
-        for row in range(0, rows, ROWS):
-            while fetched * rows < min(count, terms - first - count) * (row + ROWS):
+        for row in range(0, rows, LANES):
+            while fetched * rows < min(count, terms - first - count) * (row + LANES):
                 for byte in range(0, size * rows + 63, 64):
                     prefetch(ahead + byte)
                 (ahead, ahead_term), fetched = _next_term(job, ahead, ahead_term), fetched + 1

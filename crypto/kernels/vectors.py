@@ -5,7 +5,8 @@ of a sum nor a fused multiply-add can change a bit.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from functools import cache, partial, reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ _I16, _FLOAT, _DOUBLE, _V = ir.IntType(16), ir.FloatType(), ir.DoubleType(), ir.
 _INT, _REAL = types.int64, types.float64
 _TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
 _READS_HALVES = "+f16c" in _FEATURES.split(",") or _TRIPLE.startswith(("aarch64", "arm64"))
+LANES = 8 if "+avx512f" in _FEATURES.split(",") else 4  # float64 in a register
 
 
 @cache  # NumPy is slow to name a type
@@ -121,18 +123,36 @@ def _tile(width: int) -> Any:
         w is float64, with strides `row` and `term`. x is float64, in rows of `PANEL`. `out` is the address
         and the stride of int64.
         """
-        lines, quads = _lines(b, w, row, rows), range(0, 8 * width, 32)
-        sums = [[_zeros(b, 4) for _ in quads] for _ in lines]
-        with cgutils.for_range(b, count) as loop:
-            at = b.add(x, b.mul(loop.index, I64(8 * PANEL)))
-            factors = [_load(b, b.add(at, I64(quad)), _DOUBLE, 4) for quad in quads]
-            for totals, line in zip(sums, lines, strict=True):
-                weight = _splat(b, b.load(pointer(b, b.add(line, b.mul(loop.index, term)), _DOUBLE)), 4)
-                for total, factor in zip(totals, factors, strict=True):
-                    _multiply_add(b, total, weight, factor)
-        _add_rows(b, [[b.load(total) for total in totals] for totals in sums], rows, *out)
+        lines, span = _lines(b, w, row, rows), LANES // 4
+        whole = b.and_(count, I64(-span))
+        sums = _tile_sums(b, width, lines, term, x, I64(0), whole, span)
+        if span > 1:
+            last = _tile_sums(b, width, lines, term, x, whole, count, 1)
+            sums = [list(map(b.fadd, *pair)) for pair in zip(sums, last, strict=True)]
+        _add_rows(b, sums, rows, *out)
 
     return tile
+
+
+def _tile_sums(
+    b: Any, width: int, lines: Sequence[Any], term: Any, x: Any, start: Any, stop: Any, span: int
+) -> list[list[Any]]:
+    """For each line, vectors of four columns. `span` terms lie side by side, to fill wider registers."""
+    lanes, cells = 4 * span, list(product(range(span), range(width)))  # (term, column)
+    vectors = [cells[first : first + lanes] for first in range(0, len(cells), lanes)]
+    sums = [[_zeros(b, lanes) for _ in vectors] for _ in lines]
+    with cgutils.for_range_slice(b, start, stop, I64(span)) as (k, _):
+        at = b.add(x, b.mul(k, I64(8 * PANEL)))
+        # Only a full panel has vectors that reach into the next term, and there the terms adjoin.
+        factors = [_load(b, b.add(at, I64(8 * (t * PANEL + c))), _DOUBLE, lanes) for (t, c), *_ in vectors]
+        for totals, line in zip(sums, lines, strict=True):
+            places = (b.add(line, b.mul(b.add(k, I64(t)), term)) for t in range(span))
+            splats = [_splat(b, b.load(pointer(b, place, _DOUBLE)), lanes) for place in places]
+            for total, factor, vector in zip(totals, factors, vectors, strict=True):
+                mask = _V(I32, lanes)([t * lanes + lane for lane, (t, _) in enumerate(vector)])
+                _multiply_add(b, total, b.shuffle_vector(splats[0], splats[-1], mask), factor)
+    quads = [[quad for total in totals for quad in _quads(b, b.load(total))] for totals in sums]
+    return [[reduce(b.fadd, line[c :: width // 4]) for c in range(width // 4)] for line in quads]
 
 
 tile, slim_tile = _tile(PANEL), _tile(SLIM)
@@ -140,20 +160,24 @@ tile, slim_tile = _tile(PANEL), _tile(SLIM)
 
 @instruction(types.void, _INT, _REAL, *[_INT] * 7)
 def strip(b: Any, kind: Any, scale: Any, w: Any, term: Any, rows: Any, x: Any, count: Any, *out: Any) -> None:
-    """`tile` of w·scale, for floats of any kind whose `ROWS` rows lie side by side. All of those are read."""
-    sums = [_zeros(b, ROWS) for _ in range(PANEL)]
+    """`tile` of w·scale, for floats of any kind whose `LANES` rows lie side by side. It reads them all."""
+    sums = [_zeros(b, LANES) for _ in range(PANEL)]
 
     def emit(kind: int) -> None:
         with cgutils.for_range(b, count) as loop:
-            weights = _floats(b, kind, b.add(w, b.mul(loop.index, term)), ROWS)
+            weights = _floats(b, kind, b.add(w, b.mul(loop.index, term)), LANES)
             at = b.add(x, b.mul(loop.index, I64(8 * PANEL)))
             for column, total in enumerate(sums):
-                _multiply_add(b, total, weights, _splat(b, b.load(pointer(b, at, _DOUBLE, 8 * column)), ROWS))
+                _multiply_add(
+                    b, total, weights, _splat(b, b.load(pointer(b, at, _DOUBLE, 8 * column)), LANES)
+                )
 
     _for_kind(b, kind, range(INT64), emit)
-    columns = [b.fmul(b.load(total), _splat(b, scale, ROWS)) for total in sums]
-    squares = [_transposed(b, columns[first : first + 4]) for first in range(0, PANEL, 4)]
-    _add_rows(b, list(zip(*squares, strict=True)), rows, *out)
+    columns = [_quads(b, b.fmul(b.load(total), _splat(b, scale, LANES))) for total in sums]
+    lines: list[Any] = []
+    for quads in zip(*columns, strict=True):
+        lines += zip(*(_transposed(b, quads[first : first + 4]) for first in range(0, PANEL, 4)), strict=True)
+    _add_rows(b, lines, rows, *out)
 
 
 @instruction(types.void, _INT, _INT, _INT)
@@ -273,6 +297,10 @@ def _splat(b: Any, value: Any, lanes: int) -> Any:
 
 def _pick(b: Any, values: Any, lanes: Sequence[int]) -> Any:
     return b.shuffle_vector(values, values, _V(I32, len(lanes))(list(lanes)))
+
+
+def _quads(b: Any, values: Any) -> list[Any]:
+    return [_pick(b, values, range(first, first + 4)) for first in range(0, values.type.count, 4)]
 
 
 def _zeros(b: Any, lanes: int) -> Any:
