@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from . import team
 from .checked import ROWS_IN, rows_of
 from .compiling import TASK, kernel, part, passing, scratch
+from .simd import LANES
 from .vectors import (
     GROUP,
-    LANES,
     PANEL,
     ROWS,
     SIZES,

@@ -13,9 +13,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 
+from . import simd
 from .compiling import I32, I64, instruction, part, pointer
+from .simd import LANES
 
 _NAMES, SIZES = ("bfloat16", "float16", "float32", "float64", "int64"), (2, 2, 4, 8, 8)
 BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT64 = range(len(_NAMES))
@@ -26,9 +27,6 @@ _LINE = 32  # bfloat16 in a line of the cache
 _UNCONVERTED = 2.0 ** (1023 - 127)
 _I16, _FLOAT, _DOUBLE, _V = ir.IntType(16), ir.FloatType(), ir.DoubleType(), ir.VectorType
 _INT, _REAL = types.int64, types.float64
-_TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
-_READS_HALVES = "+f16c" in _FEATURES.split(",") or _TRIPLE.startswith(("aarch64", "arm64"))
-LANES = 8 if "+avx512f" in _FEATURES.split(",") else 4  # float64 in a register
 
 
 @cache  # NumPy is slow to name a type
@@ -54,12 +52,12 @@ def widen(b: Any, kind: Any, source: Any, count: Any, target: Any, step: Any, sc
         for lanes, i in _strides(b, count):
             address = b.add(source, b.mul(i, I64(SIZES[kind])))
             if kind == INT64:
-                values = _load(b, address, I64, lanes)
+                values = simd.load(b, address, I64, lanes)
             else:
-                values = b.fmul(_floats(b, kind, address, lanes), _splat(b, scale, lanes))
+                values = b.fmul(_floats(b, kind, address, lanes), simd.splat(b, scale, lanes))
             if cuts:
-                drop, mask = (_splat(b, value, lanes) for value in cut)
-                plane = b.and_(b.ashr(values if kind == INT64 else _integers(b, values), drop), mask)
+                drop, mask = (simd.splat(b, value, lanes) for value in cut)
+                plane = b.and_(b.ashr(values if kind == INT64 else simd.integers(b, values), drop), mask)
                 values = b.sitofp(b.trunc(plane, _V(I32, lanes)), _V(_DOUBLE, lanes))
             place = b.add(b.mul(b.udiv(i, I64(GROUP)), step), b.mul(b.urem(i, I64(GROUP)), I64(8)))
             b.store(values, pointer(b, b.add(target, place), values.type), align=8)
@@ -93,23 +91,25 @@ def dots(b: Any, kind: Any, source: Any, step: Any, rows: Any, x: Any, count: An
         group = _LINE if kind == BFLOAT16 else GROUP
         whole = b.and_(count, I64(-group))
         for lanes, start, stop in ((group, I64(0), whole), (1, whole, count)):
-            sums = [_zeros(b, min(lanes, GROUP)) for _ in lines]
+            sums = [simd.zeros(b, min(lanes, GROUP)) for _ in lines]
             with cgutils.for_range_slice(b, start, stop, I64(lanes)) as (i, _):
                 for first in range(0, lanes, 16):
                     at = b.add(i, I64(first))
-                    factor = _load(b, b.add(x, b.mul(at, I64(8))), _DOUBLE, min(lanes, 16))
+                    factor = simd.load(b, b.add(x, b.mul(at, I64(8))), _DOUBLE, min(lanes, 16))
                     for total, line in zip(sums, lines, strict=True):
                         address = b.add(line, b.mul(at, I64(SIZES[kind])))
                         if lanes > 1 and not first:
-                            _prefetch(b, b.add(address, ahead))
+                            simd.prefetch(b, b.add(address, ahead))
                         if lanes == _LINE:
                             for half, weights in zip((0, 8), _unconverted(b, address), strict=True):
-                                _multiply_add(b, total, weights, _pick(b, factor, range(half, half + 8)))
+                                simd.multiply_add(
+                                    b, total, weights, simd.pick(b, factor, range(half, half + 8))
+                                )
                         else:
-                            _multiply_add(b, total, _floats(b, kind, address, lanes), factor)
+                            simd.multiply_add(b, total, _floats(b, kind, address, lanes), factor)
             scale = _DOUBLE(_UNCONVERTED if lanes == _LINE else 1.0)
             for result, total in zip(results, sums, strict=True):
-                b.store(b.fadd(b.load(result), b.fmul(_total(b, b.load(total)), scale)), result)
+                b.store(b.fadd(b.load(result), b.fmul(simd.total(b, b.load(total)), scale)), result)
 
     _for_kind(b, kind, range(INT64), emit)
     return cgutils.pack_array(b, [b.load(result) for result in results])
@@ -140,18 +140,20 @@ def _tile_sums(
     """For each line, vectors of four columns. `span` terms lie side by side, to fill wider registers."""
     lanes, cells = 4 * span, list(product(range(span), range(width)))  # (term, column)
     vectors = [cells[first : first + lanes] for first in range(0, len(cells), lanes)]
-    sums = [[_zeros(b, lanes) for _ in vectors] for _ in lines]
+    sums = [[simd.zeros(b, lanes) for _ in vectors] for _ in lines]
     with cgutils.for_range_slice(b, start, stop, I64(span)) as (k, _):
         at = b.add(x, b.mul(k, I64(8 * PANEL)))
         # Only a full panel has vectors that reach into the next term, and there the terms adjoin.
-        factors = [_load(b, b.add(at, I64(8 * (t * PANEL + c))), _DOUBLE, lanes) for (t, c), *_ in vectors]
+        factors = [
+            simd.load(b, b.add(at, I64(8 * (t * PANEL + c))), _DOUBLE, lanes) for (t, c), *_ in vectors
+        ]
         for totals, line in zip(sums, lines, strict=True):
             places = (b.add(line, b.mul(b.add(k, I64(t)), term)) for t in range(span))
-            splats = [_splat(b, b.load(pointer(b, place, _DOUBLE)), lanes) for place in places]
+            splats = [simd.splat(b, b.load(pointer(b, place, _DOUBLE)), lanes) for place in places]
             for total, factor, vector in zip(totals, factors, vectors, strict=True):
                 mask = _V(I32, lanes)([t * lanes + lane for lane, (t, _) in enumerate(vector)])
-                _multiply_add(b, total, b.shuffle_vector(splats[0], splats[-1], mask), factor)
-    quads = [[quad for total in totals for quad in _quads(b, b.load(total))] for totals in sums]
+                simd.multiply_add(b, total, b.shuffle_vector(splats[0], splats[-1], mask), factor)
+    quads = [[quad for total in totals for quad in simd.quads(b, b.load(total))] for totals in sums]
     return [[reduce(b.fadd, line[c :: width // 4]) for c in range(width // 4)] for line in quads]
 
 
@@ -161,22 +163,24 @@ tile, slim_tile = _tile(PANEL), _tile(SLIM)
 @instruction(types.void, _INT, _REAL, *[_INT] * 7)
 def strip(b: Any, kind: Any, scale: Any, w: Any, term: Any, rows: Any, x: Any, count: Any, *out: Any) -> None:
     """`tile` of w·scale, for floats of any kind whose `LANES` rows lie side by side. It reads them all."""
-    sums = [_zeros(b, LANES) for _ in range(PANEL)]
+    sums = [simd.zeros(b, LANES) for _ in range(PANEL)]
 
     def emit(kind: int) -> None:
         with cgutils.for_range(b, count) as loop:
             weights = _floats(b, kind, b.add(w, b.mul(loop.index, term)), LANES)
             at = b.add(x, b.mul(loop.index, I64(8 * PANEL)))
             for column, total in enumerate(sums):
-                _multiply_add(
-                    b, total, weights, _splat(b, b.load(pointer(b, at, _DOUBLE, 8 * column)), LANES)
+                simd.multiply_add(
+                    b, total, weights, simd.splat(b, b.load(pointer(b, at, _DOUBLE, 8 * column)), LANES)
                 )
 
     _for_kind(b, kind, range(INT64), emit)
-    columns = [_quads(b, b.fmul(b.load(total), _splat(b, scale, LANES))) for total in sums]
+    columns = [simd.quads(b, b.fmul(b.load(total), simd.splat(b, scale, LANES))) for total in sums]
     lines: list[Any] = []
     for quads in zip(*columns, strict=True):
-        lines += zip(*(_transposed(b, quads[first : first + 4]) for first in range(0, PANEL, 4)), strict=True)
+        lines += zip(
+            *(simd.transposed(b, quads[first : first + 4]) for first in range(0, PANEL, 4)), strict=True
+        )
     _add_rows(b, lines, rows, *out)
 
 
@@ -184,23 +188,13 @@ def strip(b: Any, kind: Any, scale: Any, w: Any, term: Any, rows: Any, x: Any, c
 def copy(b: Any, source: Any, size: Any, target: Any) -> None:
     """So many bytes. For a few hundred, the C library's call would cost as much as the copy."""
     for lanes, i in _strides(b, size, 64):
-        values = _load(b, b.add(source, i), ir.IntType(8), lanes)
+        values = simd.load(b, b.add(source, i), ir.IntType(8), lanes)
         b.store(values, pointer(b, b.add(target, i), values.type), align=1)
 
 
 @instruction(types.void, _INT)
 def prefetch(b: Any, address: Any) -> None:
-    _prefetch(b, address, level=2)
-
-
-def _prefetch(b: Any, address: Any, level: int = 1) -> None:
-    """Only a hint, so any address is safe."""
-    place = pointer(b, address, ir.IntType(8))
-    kind = ir.FunctionType(ir.VoidType(), [place.type, I32, I32, I32])
-    b.call(
-        cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0"),
-        [place, I32(0), I32(4 - level), I32(1)],
-    )
+    simd.prefetch(b, address, level=2)
 
 
 def _add_rows(b: Any, sums: Sequence[Sequence[Any]], rows: Any, out: Any, step: Any) -> None:
@@ -209,23 +203,17 @@ def _add_rows(b: Any, sums: Sequence[Sequence[Any]], rows: Any, out: Any, step: 
         with b.if_then(b.icmp_signed("<", I64(r), rows), likely=True):
             for k, total in enumerate(totals):
                 place = pointer(b, b.add(out, b.mul(step, I64(r))), _V(I64, 4), 32 * k)
-                b.store(b.add(b.load(place, align=8), _integers(b, total)), place, align=8)
-
-
-def _transposed(b: Any, square: Sequence[Any]) -> list[Any]:
-    """Of four vectors of four."""
-    upper, lower = (b.shuffle_vector(*square[k : k + 2], _V(I32, 8)(list(range(8)))) for k in (0, 2))
-    return [b.shuffle_vector(upper, lower, _V(I32, 4)(list(range(r, 16, 4)))) for r in range(4)]
+                b.store(b.add(b.load(place, align=8), simd.integers(b, total)), place, align=8)
 
 
 def _floats(b: Any, kind: int, address: Any, lanes: int) -> Any:
     if kind == FLOAT64:
-        return _load(b, address, _DOUBLE, lanes)
-    if kind == FLOAT32 or (kind == FLOAT16 and _READS_HALVES):
-        narrow = _load(b, address, _FLOAT if kind == FLOAT32 else ir.HalfType(), lanes)
+        return simd.load(b, address, _DOUBLE, lanes)
+    if kind == FLOAT32 or (kind == FLOAT16 and simd.READS_HALVES):
+        narrow = simd.load(b, address, _FLOAT if kind == FLOAT32 else ir.HalfType(), lanes)
     else:
-        bits = b.zext(_load(b, address, _I16, lanes), _V(I32, lanes))
-        narrow = b.shl(bits, bits.type(16)) if kind == BFLOAT16 else _half_to_single(b, bits)
+        bits = b.zext(simd.load(b, address, _I16, lanes), _V(I32, lanes))
+        narrow = b.shl(bits, bits.type(16)) if kind == BFLOAT16 else simd.half_to_single(b, bits)
         narrow = b.bitcast(narrow, _V(_FLOAT, lanes))
     return b.fpext(narrow, _V(_DOUBLE, lanes))
 
@@ -236,33 +224,12 @@ def _unconverted(b: Any, address: Any) -> Iterator[Any]:
     Moving bits is quicker than converting: the sign stays on top, and the rest goes three bits down, behind
     the longer exponent. That scale changes no sum: float64 has room for it.
     """
-    words, longs = _load(b, address, I32, 8), _V(I64, 4)
+    words, longs = simd.load(b, address, I32, 8), _V(I64, 4)
     tops = b.shl(words, words.type(16)), words
     even, odd = (b.bitcast(b.ashr(top, words.type(3)), longs) for top in tops)
     both = b.shuffle_vector(even, odd, _V(I32, 8)(list(range(8))))
     for bits in (b.shl(both, both.type(32)), both):
         yield b.bitcast(b.and_(bits, both.type(0x8FFFE << 44)), _V(_DOUBLE, 8))
-
-
-def _half_to_single(b: Any, bits: Any) -> Any:
-    """The bits of a finite float16 as those of a float32. LLVM would call a library that Numba lacks."""
-    words, singles = bits.type, _V(_FLOAT, bits.type.count)
-    size = b.and_(bits, words(0x7FFF))
-    normal = b.add(b.shl(size, words(13)), words(127 - 15 << 23))
-    subnormal = b.bitcast(b.fmul(b.sitofp(size, singles), singles(2.0**-24)), words)
-    sign = b.shl(b.xor(bits, size), words(16))
-    return b.or_(sign, b.select(b.icmp_signed("<", size, words(0x400)), subnormal, normal))
-
-
-def _integers(b: Any, values: Any) -> Any:
-    """As int64, which AVX2 cannot convert to. The low bits of v + 1.5·2^(52 + e) are v/2^e, rounded."""
-    doubles, words = values.type, _V(I64, values.type.count)
-    coarse, fine = doubles(1.5 * 2.0**84), doubles(1.5 * 2.0**52)
-    high = b.fadd(values, coarse)
-    low = b.fadd(b.fsub(values, b.fsub(high, coarse)), fine)
-    return b.add(
-        b.shl(b.bitcast(high, words), words(32)), b.sub(b.bitcast(low, words), b.bitcast(fine, words))
-    )
 
 
 def _for_kind(b: Any, kind: Any, kinds: range, emit: Callable[[int], None]) -> None:
@@ -284,34 +251,3 @@ def _lines(b: Any, first: Any, step: Any, rows: Any) -> list[Any]:
     for r in range(1, ROWS):
         lines.append(b.select(b.icmp_signed("<", I64(r), rows), b.add(lines[-1], step), lines[-1]))
     return lines
-
-
-def _load(b: Any, address: Any, kind: Any, lanes: int) -> Any:
-    return b.load(pointer(b, address, _V(kind, lanes)), align=1)
-
-
-def _splat(b: Any, value: Any, lanes: int) -> Any:
-    first = b.insert_element(_V(value.type, lanes)(None), value, I32(0))
-    return b.shuffle_vector(first, first, _V(I32, lanes)(None))
-
-
-def _pick(b: Any, values: Any, lanes: Sequence[int]) -> Any:
-    return b.shuffle_vector(values, values, _V(I32, len(lanes))(list(lanes)))
-
-
-def _quads(b: Any, values: Any) -> list[Any]:
-    return [_pick(b, values, range(first, first + 4)) for first in range(0, values.type.count, 4)]
-
-
-def _zeros(b: Any, lanes: int) -> Any:
-    return cgutils.alloca_once_value(b, _V(_DOUBLE, lanes)(None))
-
-
-def _multiply_add(b: Any, total: Any, left: Any, right: Any) -> None:
-    b.store(b.fadd(b.load(total), b.fmul(left, right, flags=["contract"]), flags=["contract"]), total)
-
-
-def _total(b: Any, values: Any) -> Any:
-    while (half := values.type.count // 2) > 0:
-        values = b.fadd(_pick(b, values, range(half)), _pick(b, values, range(half, 2 * half)))
-    return b.extract_element(values, I32(0))
