@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from support.generating import gpt2_checkpoint
 from support.homes import TILE, hnd_checkpoint, serve, small_home
-from support.parties import random_corrections, random_input, small_hnd
+from support.parties import random_corrections, random_input, rejected, small_hnd
 from typer.testing import CliRunner
 
-from gkr_hnd.crypto.errors import BadInput, Reason, Rejected, Unavailable
+from gkr_hnd.crypto.errors import BadInput, Overflow, Reason, Rejected, Unavailable
 from gkr_hnd.crypto.keys import key_id
 from gkr_hnd.pipeline import Client
 from gkr_hnd.pipeline.cli import app
@@ -120,6 +120,13 @@ def test_the_precision_the_family_and_what_was_compared(maker, folder):
         assert (said["family"], said["fraction_bits"], said["compared"]) == ("hnd", 20, compared)
         assert cli(maker, *words).count("not compared") == 2 - len(compared)
     assert (said["untrusted"], len(said["notes"])) == ([], 1)
+
+
+def test_another_output_than_the_receipts(maker, folder):
+    y = np.load(folder / "y.npy")
+    for other in y[::-1], y[:-1], y[:0], y.ravel(), y[None], y.reshape(-1, y.shape[1] // 2):
+        with rejected(Reason.OUTPUT):
+            Client(maker.path).audit(folder / "receipt", output=other)
 
 
 def test_supplied_corrections_get_a_note(maker):
@@ -229,6 +236,21 @@ def test_a_failure_names_its_sender_and_stays_on_one_line(maker):
     with pytest.raises(Unavailable) as caught:
         client.result(job)
     assert f"prover self reports {FORGED!r}" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("status", "reason", "error", "complaint"),
+    [
+        (Status.FAILED, "overflow", Overflow, "Scale the input down"),
+        (Status.CANCELLED, None, Unavailable, "the job is cancelled"),
+        (Status.EXPIRED, None, Unavailable, "the job is expired"),
+    ],
+)
+def test_a_job_that_was_not_accepted_has_no_result(maker, status, reason, error, complaint):
+    job = (client := Client(maker.path)).submit("small", X)
+    Ledger(maker.path).end(job, status, None, None, reason, "why")
+    with pytest.raises(error, match=complaint):
+        client.result(job)
 
 
 def test_every_rejected_block_shows_as_rejected(maker):

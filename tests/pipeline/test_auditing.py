@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 from support.chat_models import chat_checkpoint
 from support.generating import gpt2_checkpoint
-from support.homes import TILE, hnd_checkpoint, small_home
+from support.homes import TILE, hnd_checkpoint, rewritten, small_home
 from support.parties import random_checkpoint, random_corrections, random_input, rejected, small_hnd
 from support.running import Runner
 from typer.testing import CliRunner
 
-from gkr_hnd.crypto.errors import BadInput, Reason
+from gkr_hnd.crypto.errors import BadInput, Reason, Rejected
 from gkr_hnd.crypto.keys import SecretKey, key_id
 from gkr_hnd.pipeline import Client, audit
 from gkr_hnd.pipeline.cli import app
@@ -162,13 +162,20 @@ def test_the_flags_and_no_home(maker, tmp_path):
 
 def test_a_kzg_model_needs_a_home_that_trusts_its_registrar(maker):
     receipt = infer(maker, "kzg")
-    with rejected(Reason.UNTRUSTED):
+    with pytest.raises(Rejected, match=r"reason untrusted: .*has KZG commitments"):
         audit(receipt, "kzg.bundle", trust=format_identity(maker.identity))
     with rejected(Reason.UNTRUSTED):
         Client(maker.path).audit(receipt, replay="hnd", input=X)
     attested = Client(maker.path).audit(receipt)
     assert attested.basis == "registered"
     assert "also the registrar" in describe(attested)
+
+
+def test_a_bundle_of_another_model_or_with_another_tokenizer(maker, tmp_path):
+    with pytest.raises(Rejected, match="about another model than the bundle's"):
+        audit("receipt", "chat.bundle")
+    with pytest.raises(BadInput, match="tokenizer is not the one"):
+        audit("receipt", rewritten("chat.bundle", tmp_path / "b", {"tokenizer": b"{}"}))
 
 
 def test_a_home_goes_by_basis_and_marks_a_providers_name(maker):

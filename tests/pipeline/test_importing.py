@@ -3,12 +3,13 @@
 import json
 import zipfile
 from dataclasses import replace
+from pathlib import Path
 
 import ml_dtypes
 import numpy as np
 import pytest
 from support.chat_models import chat_checkpoint, chat_tensors, small_family
-from support.homes import TILE, small_home
+from support.homes import TILE, rewritten, small_home
 from support.parties import rejected
 from typer.testing import CliRunner
 
@@ -57,13 +58,6 @@ def home(tmp_path):
 def imported(home, bundle, **options):
     model_id = Client(home.path).import_model(bundle, **options)
     return (fresh := Home(home.path)).basis(fresh.models.find(model_id))
-
-
-def rewritten(bundle, path, members):
-    with zipfile.ZipFile(bundle) as old, zipfile.ZipFile(path, "w") as new:
-        for name in old.namelist():
-            new.writestr(name, members.get(name, old.read(name)))
-    return path
 
 
 def forged(record, path):
@@ -116,6 +110,12 @@ def test_a_listed_id_is_pinned_unless_it_has_a_setup(home, maker, model, monkeyp
     assert imported(home, "m.bundle") == "pinned"
     with pytest.raises(BadInput, match="does not trust the model's registrar"):
         imported(home, "kzg.bundle")
+
+
+def test_a_damaged_list_of_public_models(tmp_path):
+    (tmp_path / "known.json").write_text('{"models": [{"id": "xyz"}]}')
+    with pytest.raises(BadInput, match="is damaged"):
+        basis.read_known(tmp_path / "known.json")
 
 
 def test_the_flags_may_be_repeated(home, model, tmp_path):
@@ -233,6 +233,21 @@ def test_another_tokenizer_than_the_registrations(home, model, tmp_path):
     assert not home.models.ids()
 
 
+def test_a_bundle_that_cannot_be_read(home, model, tmp_path):
+    encrypted = bytearray(Path("m.bundle").read_bytes())
+    encrypted[encrypted.rindex(b"PK\1\2") + 8] |= 1  # a flag of the last member, in the directory
+    (tmp_path / "encrypted").write_bytes(encrypted)
+    long = {"signatures": with_header("signatures", bytes(4096))}
+    for bundle, complaint in (
+        (tmp_path / "absent", "cannot read"),
+        (rewritten("m.bundle", tmp_path / "short", {"registration": None}), "it lacks registration"),
+        (rewritten("m.bundle", tmp_path / "long", long), "signatures is .* too large"),
+        (tmp_path / "encrypted", "tokenizer is .*encrypted"),
+    ):
+        with pytest.raises(BadInput, match=complaint):
+            imported(home, bundle, expect=model.id.hex())
+
+
 # A prover's bundles
 
 
@@ -262,3 +277,17 @@ def test_false_weights(home, maker, model, tmp_path):
         with pytest.raises(BadInput, match="not the ones that the registration commits to"):
             imported(home, false, expect=model.id.hex())
     assert not home.models.ids()
+
+
+@pytest.mark.parametrize("last", [None, np.nan, 2.0**42, 2.0**-21])
+def test_weights_that_are_too_few_or_no_integers_are_never_committed_to(
+    home, maker, model, tmp_path, monkeypatch, last
+):
+    """The kernels would truncate or wrap them, so that false weights could match true commitments."""
+    export_model(maker, model, ["1"], tmp_path / "true")
+    with zipfile.ZipFile(tmp_path / "true") as archive:
+        name = next(name for name in archive.namelist() if name.endswith(".bfloat16"))
+        weights = archive.read(name)[:-2] + (b"" if last is None else ml_dtypes.bfloat16(last).tobytes())
+    monkeypatch.setattr(type(model.stages["1"].tiling), "matches", lambda *_: True)
+    with pytest.raises(BadInput, match="not the ones that the registration commits to"):
+        imported(home, rewritten(tmp_path / "true", tmp_path / "b", {name: weights}), expect=model.id.hex())

@@ -131,6 +131,7 @@ def test_a_prompt_that_the_model_cannot_take(prompt, message):
 def test_a_decoding_option_out_of_range(option, value):
     with pytest.raises(BadInput, match=option.replace("_", ".") + " must be from"):
         decoding_options(**{option: value})
+    assert getattr(decoding_options(**{option: 0.5}), option) == 0.5
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 from functools import cache
 
 from safetensors.numpy import save_file
@@ -72,3 +73,12 @@ def serve(path, job_id):
     items = {f"decision/{stage}": decision.encode() for stage, decision in decisions}
     ledger.accept(job_id, items | {"output": output.data, "receipt": write_receipt(receipt)})
     return job_id
+
+
+def rewritten(bundle, path, members):
+    """A copy with other members. None drops one."""
+    with zipfile.ZipFile(bundle) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            if (data := members.get(name, old.read(name))) is not None:
+                new.writestr(name, data)
+    return path
