@@ -115,3 +115,8 @@ def test_a_checkpoint_may_hold_old_frequencies_and_a_copy_of_its_tied_head(tmp_p
         open_checkpoint(chat_checkpoint(tmp_path, model_type, tensors, tie_word_embeddings=True)).family
         == family
     )
+
+
+def test_an_option_with_no_default_is_named():
+    with pytest.raises(BadInput, match=r"lacks `rope_scaling\.factor`"):
+        small_family("llama", rope_scaling={"rope_type": "linear"})

@@ -143,3 +143,5 @@ def test_tensors_that_transformers_would_ignore_get_a_notice(tmp_path, notices):
     assert not notices
     assert model_id(tmp_path, TENSORS | {"score.weight": WTE, "v_head.bias": np.ones(1, int)}) == plain
     assert "ignoring 'score.weight', 'v_head.bias'" in notices[0]
+    assert model_id(tmp_path, TENSORS | {"h.2.attn.bias": MASKS["h.0.attn.bias"]}) == plain
+    assert "ignoring 'h.2.attn.bias'" in notices[1]  # the mask of a block that config.json lacks

@@ -10,7 +10,7 @@ from gkr_hnd.crypto.errors import Reason
 from gkr_hnd.crypto.exact.matrix import BOUND
 from gkr_hnd.crypto.hashing import Blob
 from gkr_hnd.protocol.wire import tensors
-from gkr_hnd.protocol.wire.messages import Choice, Decoding, Fault, Query, Response
+from gkr_hnd.protocol.wire.messages import Choice, Decoding, Fault, Place, Query, Response
 from gkr_hnd.protocol.wire.signed import Signed
 
 BLOCK = "1"
@@ -71,11 +71,12 @@ def test_a_negative_token_is_no_name_for_one_at_the_end():
         s.finish(claiming(run, witness=tensors.encode([tokens, *rest])))
 
 
-def test_a_head_whose_prompt_is_longer_than_its_input():
+@pytest.mark.parametrize("before", [True, False])
+def test_a_head_whose_prompt_ends_outside_its_input(before):
     s = scene("generation")
     witness, asking = s.ask("head")
-    choice = Choice(s.rows + 1, Decoding())
-    query = resigned(s.keys["verifier"], Query, Signed.decode(asking.query), choice=choice)
+    place, choice = Place(1, None) if before else None, Choice(1 if before else s.rows + 1, Decoding())
+    query = resigned(s.keys["verifier"], Query, Signed.decode(asking.query), place=place, choice=choice)
     response = Response.decode(Signed.decode(s.parties.evaluate(query.encode(), witness)).body)
     assert response.fault == Fault(Reason.WITNESS, "the head has no position at which to choose a token")
 

@@ -1,5 +1,6 @@
 """What format 2 reads from strangers, in shapes that no honest party sends."""
 
+import struct
 import tracemalloc
 from dataclasses import replace
 
@@ -64,3 +65,13 @@ def test_a_memory_that_does_not_fit_its_place(start, tail, words):
     held.keep(memory := Blob(bytes(world.memories["prover"][past].data) + tail))
     with pytest.raises(Rejected, match=words):
         Past(world.model.stages["0"], Place(start, memory.digest), 1, held)
+
+
+def test_a_memory_of_no_rows_or_none_at_all():
+    stage, held = World().model.stages["0"], Blobs()
+    heads, size, _ = stage.model.family.memory(0)
+    held.keep(empty := Blob(bytes(32) + 2 * struct.pack("<IIB", 0, heads * size, 1)))
+    with pytest.raises(Rejected, match="past the first row"):
+        Past(stage, Place(1, empty.digest), 1, held)
+    with pytest.raises(ValueError, match="without its memories"):
+        Past(stage, Place(1, empty.digest), 1, None)

@@ -123,8 +123,11 @@ def test_a_history_returns_what_it_was_given_and_refuses_what_float64_would_roun
     for large in ((k[:1], np.full_like(v[:1], -(2**53))), (np.full_like(k[:1], 2**53), v[:1])):
         with pytest.raises(Overflow, match="53 is the limit"):
             history.extend(*large)
-    with pytest.raises(ValueError, match="one shape"):
-        history.extend(k[:, :1], v[:, :1])
+    for other in (k[:, :1], v[:, :1]), (k, v[:-1]):
+        with pytest.raises(ValueError, match="one shape"):
+            history.extend(*other)
+    with pytest.raises(ValueError, match="rows 4:25 are wanted"):
+        history.since(4)
     assert history.end == 25
     assert np.array_equal(history.since(8), (k[3:], v[3:]))
 
