@@ -47,6 +47,12 @@ def test_a_cache_keeps_each_table_under_its_own_key(tmp_path):
     assert [cache.get(points.key) for points in wanted] == [points.tabulate() for points in wanted]
 
 
+def test_a_table_of_shifts_is_not_taken_for_the_bare_points():
+    shifted, encoded = bases([1, 2]), b"".join(curve.compress(curve.multiply(curve.G, log)) for log in (1, 2))
+    bare = Bases(2, encoded, curve.decompress, shifted=False)
+    assert bare.key != shifted.key == Bases(2, encoded, curve.decompress).key
+
+
 DAMAGE = {
     "empty": lambda data, other: b"",
     "cut short": lambda data, other: data[:-96],
