@@ -282,3 +282,14 @@ def test_an_audit_loads_no_slow_library(tmp_path):
         "-c", script, shutil.copytree(golden / "home", tmp_path / "home"), *receipts
     ).split()
     assert (len(jobs), loaded) == (3, "False")
+
+
+def test_exact_bits_of_bfloat16_are_never_read_as_integers():
+    stored = np.array([[3, -5]], bfloat16).view(np.uint16)
+    assert matmul(np.array([[2]]), Matrix(stored)).tolist() == [[6, -10]]
+
+
+def test_limbs_that_were_cut_too_wide_give_no_product(monkeypatch):
+    monkeypatch.setattr("gkr_hnd.crypto.exact.matrix._width", lambda *_: 52)
+    with pytest.raises(ArithmeticError, match="too wide"):
+        matmul(np.array([[2**52 - 1]]), Matrix(np.array([[3.0]])))

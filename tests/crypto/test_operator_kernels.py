@@ -156,3 +156,9 @@ def test_exact_attention_on_any_number_of_threads(draw, rows):
 def test_shapes_are_checked_before_a_kernel(call):
     with pytest.raises(ValueError, match=r"shape|cannot"):
         call(np.ones((2, 2, 4), np.int64))
+
+
+@pytest.mark.parametrize("shapes", [((2,), (1, 2)), ((3, 2, 2), (2, 1)), ((2, 1), (3,))])
+def test_shapes_broadcast_as_in_numpy(shapes):
+    a, b = (np.arange(np.prod(shape)).reshape(shape) + 1 for shape in shapes)
+    assert fixedpoint.add(a, b).tolist() == (a + b).tolist()
