@@ -5,7 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
@@ -16,8 +16,8 @@ from gkr_hnd.workers.home.home import Home
 
 from ..client.client import Client
 from ..client.results import JobStatus, Result
-from . import peers
 from .jobs import cluster, command, memory
+from .peers import Peer
 from .prompts import fresh
 from .timing import Figures, Stopwatch, summary
 
@@ -56,13 +56,17 @@ class Talker:
 
 def measure(home: Home, name: str, folder: Path, runs: int, new: int = NEW) -> Figures:
     talker, watch, spent = Talker(home, name), Stopwatch(), Stopwatch()
-    with cluster(home) as up:
+    llamacpp, pytorch = (Peer(peer, folder, PROMPT, new) for peer in ("llamacpp", "pytorch"))
+    is_llama = talker.model.family.tag == "llama"
+    # llama.cpp takes turns with us: both wait for memory, whose speed changes by the minute on a shared host.
+    with llamacpp.started() if is_llama else nullcontext(lambda: None) as their_turn, cluster(home) as up:
         with memory(up, 0.5) as peaks:  # sampling costs time, so these runs only warm each process
             for _ in range(3):
                 talker.generate(new)
         for _ in range(runs):
             with _processor_time(up) as used:
                 seconds, result = talker.generate(new)
+            their_turn()
             watch.laps["client"].append(seconds)
             for part, amount in used.items():
                 spent.laps[part].append(amount)
@@ -81,8 +85,10 @@ def measure(home: Home, name: str, folder: Path, runs: int, new: int = NEW) -> F
     for _ in range(runs):
         with watch("audit"):
             command(None, "audit", receipt, "--model", bundle, "--trust", identity)
-    unverified = ("llamacpp", "pytorch") if talker.model.family.tag == "llama" else ("pytorch",)
-    others = {peer: peers.measure(peer, folder, PROMPT, new, runs) for peer in unverified}
+    with pytorch.started() as their_turn:  # alone, since float32 may need all the memory
+        for _ in range(runs):
+            their_turn()
+    others = ({"llamacpp": llamacpp.figures()} if is_llama else {}) | {"pytorch": pytorch.figures()}
     return {
         "prompt_tokens": PROMPT,
         "new_tokens": new,

@@ -120,7 +120,7 @@ def _published(name: str, suite: Suite) -> Figures:
     folder, figures = suite.published(name)
     unseen = Model(suite.home.models.find(name).signed)  # with no cache of checked points
     checking, _ = clocked(lambda: check_registration(unseen, open_checkpoint(folder)))
-    runs, model = 5 if suite.full and name != "smollm2-1.7b" else 3, suite.home.models.find(name)
+    runs, model = 5 if suite.full else 3, suite.home.models.find(name)
     lengths = (1, generation.NEW) if name == "gpt2" else (generation.NEW,)
     figures |= {
         "width": model.family.width,

@@ -7,6 +7,7 @@ import ctypes
 import json
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 from safetensors.numpy import load_file
 
 from ..timing import clocked
+from . import serve
 
 
 def write(path: Path, folder: Path, kind: str) -> None:
@@ -54,24 +56,24 @@ def answer(context: Any, prompt: int, new: int) -> None:
             sys.exit("llama.cpp could not decode")
 
 
-def laps(
-    folder: Path, kind: str, prompt: int, new: int, runs: int, threads: int
-) -> list[tuple[float, float]]:
+def load(path: Path, tokens: int, threads: int) -> Any:
+    model = llama.llama_model_load_from_file(bytes(path), llama.llama_model_default_params())
+    options = llama.llama_context_default_params()
+    options.n_ctx = options.n_batch = tokens
+    options.n_threads = options.n_threads_batch = threads
+    return llama.llama_init_from_model(model, options)
+
+
+def main(folder: Path, prompt: int, new: int, threads: int) -> None:
+    llama.llama_backend_init()
     with tempfile.TemporaryDirectory() as scratch:
-        write(path := Path(scratch, "model.gguf"), folder, kind)
-        model = llama.llama_model_load_from_file(bytes(path), llama.llama_model_default_params())
-        options = llama.llama_context_default_params()
-        options.n_ctx = options.n_batch = prompt + new
-        options.n_threads = options.n_threads_batch = threads
-        context = llama.llama_init_from_model(model, options)
-        answer(context, prompt, 2)  # maps the weights
-        found = [clocked(lambda: answer(context, prompt, new)) for _ in range(runs)]
-        llama.llama_free(context)
-        llama.llama_model_free(model)
-    return found
+        answers = []
+        for kind in "BF16", "F16":
+            write(path := Path(scratch, f"{kind}.gguf"), folder, kind)
+            answers.append(partial(answer, load(path, prompt + new, threads), prompt, new))
+        trials = [(clocked(each), each) for _ in range(3) for each in answers]
+        serve(min(trials, key=lambda trial: trial[0])[1])
 
 
 if __name__ == "__main__":
-    llama.llama_backend_init()
-    both = (laps(Path(sys.argv[1]), kind, *map(int, sys.argv[2:])) for kind in ("BF16", "F16"))
-    print(json.dumps(min(both, key=min)))
+    main(Path(sys.argv[1]), *map(int, sys.argv[2:]))

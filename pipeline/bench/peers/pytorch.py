@@ -1,15 +1,14 @@
 """transformers in float32, greedy, and made to give every token."""
 
-import json
 import sys
 
 import torch
 import transformers
 
-from ..timing import clocked
+from . import serve
 
 
-def main(folder: str, prompt: int, new: int, runs: int, threads: int) -> None:
+def main(folder: str, prompt: int, new: int, threads: int) -> None:
     torch.set_num_threads(threads)
     model = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
 
@@ -18,7 +17,7 @@ def main(folder: str, prompt: int, new: int, runs: int, threads: int) -> None:
             torch.randint(100, 10_000, (1, prompt)), min_new_tokens=new, max_new_tokens=new, do_sample=False
         )
 
-    print(json.dumps([clocked(answer) for _ in range(runs + 1)][1:]))
+    serve(answer)
 
 
 if __name__ == "__main__":
