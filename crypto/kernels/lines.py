@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from . import team
 from .checked import ROWS_IN, ROWS_OUT, rows_of
 from .compiling import TASK, floats_at, integers_at, kernel, passing, scratch, signed
+from .simd import LANES
 from .team import run
 from .vectors import FLOAT64, GROUP, ROWS, SIZES, dots, kind_of, place_in_dots, power_of_two, widen
 
 _CHUNK, _CHUNKS = 1 << 15, 32  # the fewest entries of a chunk, and the most chunks
 _PIECE = 1024  # entries of a line that are widened at a time
-_AHEAD = 384  # bytes
+_AHEAD = 2048 if LANES == 8 else 384  # bytes: the quickest on an EPYC with AVX-512, and on one without
 _UNSIGNED = 2**63 - 1
 _piece = scratch(8 * _PIECE)
 _sums = scratch(8 * _PIECE)
