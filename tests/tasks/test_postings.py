@@ -50,8 +50,14 @@ class Desk:
 
 
 @pytest.fixture(scope="module")
-def desk(shared_lab):
+def shared_desk(shared_lab):
     return Desk(shared_lab)
+
+
+@pytest.fixture
+def desk(shared_desk):
+    shared_desk.site.requests.clear()  # a worker that has checked a posting does not read it again
+    return shared_desk
 
 
 def test_only_the_verifier_sends_a_recall_and_only_for_embed(desk):
@@ -69,6 +75,15 @@ def test_a_generation_runs_only_as_the_segment_that_the_message_names(desk):
 @pytest.mark.parametrize("starts", [(), (2,), (2, 0), (0, 2, 2), (0, 4), (0, 5)], ids=str)
 def test_the_earlier_segments_start_at_row_0_and_in_order(desk, starts):
     assert "does not follow the others" in desk.deliver(desk.posting(starts))
+
+
+def test_a_worker_remembers_only_a_posting_that_passed(desk):
+    def starts(posted):
+        return desk.deliver(desk.posting(posted), work=lambda task: str(task.starts))
+
+    assert "does not follow the others" in starts((2, 0))
+    assert starts((0, 2)) == "(0, 2)"
+    assert starts((2, 0)) == "(0, 2)"
 
 
 def test_a_report_on_a_segment_that_is_not_under_way_ends_nothing(desk):
